@@ -1,0 +1,6 @@
+mod ingest;
+mod model;
+mod notify;
+mod source;
+mod trigger;
+mod yaml;

@@ -1,0 +1,118 @@
+//! What is asked of rows, and the shape of the answer.
+
+use std::sync::Arc;
+
+use super::{Filter, Group};
+
+/// One number for the rows of one group in one window.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Aggregate {
+    Count,
+    CountDistinct,
+    Sum,
+    Avg,
+    Min,
+    Max,
+    Last,
+    /// The nearest rank, in thousandths.
+    Percentile(u16),
+    /// How many whole `unit`s lie between the newest point and the window's end.
+    /// A rate finds the other side of a gap with it.
+    IdleFor {
+        unit: super::Duration,
+    },
+}
+
+impl Aggregate {
+    /// Whether text counts as a point, and a window without points as 0.
+    pub fn is_count(self) -> bool {
+        matches!(self, Aggregate::Count | Aggregate::CountDistinct)
+    }
+}
+
+/// The rows that one calculation reads.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Selection {
+    pub dataset: String,
+    /// Absent for a bare `COUNT`.
+    pub column: Option<String>,
+    /// A row must match at least one filter of each clause.
+    pub clauses: Vec<Vec<Filter>>,
+    pub group_by: Vec<String>,
+}
+
+impl Selection {
+    pub fn filters(&self) -> impl Iterator<Item = &Filter> {
+        self.clauses.iter().flatten()
+    }
+
+    /// The columns that filter or group the rows.
+    pub fn label_columns(&self) -> impl Iterator<Item = &str> {
+        let filtered = self.filters().map(|filter| filter.column.as_str());
+        filtered.chain(self.group_by.iter().map(String::as_str))
+    }
+}
+
+/// The aggregate of one group in one window.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Cell {
+    /// Zero without points.
+    pub value: f64,
+    pub points: u32,
+    /// A row can match without giving a point, and still shows that its group exists.
+    pub has_rows: bool,
+}
+
+/// A cell for each group and window.
+#[derive(Clone, Debug, Default)]
+pub struct Grid {
+    /// Ascending and distinct.
+    pub groups: Arc<[Group]>,
+    pub windows: usize,
+    /// Group by group.
+    pub cells: Vec<Cell>,
+}
+
+impl Grid {
+    /// Sorts distinct `groups`, whose `cells` come in the same order.
+    pub fn sorting(groups: Vec<Group>, windows: usize, cells: Vec<Cell>) -> Grid {
+        let mut order: Vec<usize> = (0..groups.len()).collect();
+        order.sort_unstable_by_key(|&index| &groups[index]);
+        let rows = order.iter().flat_map(|&index| &cells[index * windows..][..windows]);
+        Grid {
+            cells: rows.copied().collect(),
+            groups: order.iter().map(|&index| groups[index].clone()).collect(),
+            windows,
+        }
+    }
+
+    pub fn cell(&self, group: usize, window: usize) -> Cell {
+        self.cells[group * self.windows + window]
+    }
+
+    pub fn find(&self, group: &Group, window: usize) -> Cell {
+        self.groups.binary_search(group).map(|group| self.cell(group, window)).unwrap_or_default()
+    }
+}
+
+/// The points of one series, ordered by time and then by value.
+#[derive(Clone, Debug, Default)]
+pub struct SeriesPoints {
+    pub group: Group,
+    /// Each point is already a change since the one before it.
+    pub is_delta: bool,
+    pub times: Vec<i64>,
+    /// NaN for a row that matches but has no number.
+    pub values: Vec<f64>,
+}
+
+impl SeriesPoints {
+    pub fn sort(&mut self) {
+        if self.times.is_sorted_by(|a, b| a < b) {
+            return;
+        }
+        let mut points: Vec<(i64, f64)> = self.times.drain(..).zip(self.values.drain(..)).collect();
+        points.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+        (self.times, self.values) = points.into_iter().unzip();
+    }
+}

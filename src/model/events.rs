@@ -1,0 +1,224 @@
+//! Rows in the wide layout: a time and any named values, kept column by column.
+
+use std::borrow::Cow;
+
+use foldhash::fast::RandomState;
+use indexmap::{IndexMap, IndexSet};
+
+use super::{Time, Value, Window, read_number};
+
+pub type Dictionary = IndexSet<Box<str>, RandomState>;
+
+/// The cells of one column. Only rows that have a cell take room.
+///
+/// `numbers` and `codes` are each empty or have an item for every entry.
+#[derive(Clone, Debug, Default)]
+pub struct Column {
+    /// The row of each entry, ascending. Empty while entry `i` belongs to row `i`.
+    pub rows: Vec<u32>,
+    /// What each entry reads as, or NaN.
+    pub numbers: Vec<f64>,
+    /// One more than the place of each entry's text in `dictionary`, or 0.
+    pub codes: Vec<u32>,
+    pub dictionary: Dictionary,
+}
+
+impl Column {
+    pub fn entries(&self) -> usize {
+        self.numbers.len().max(self.codes.len())
+    }
+
+    fn row_of(&self, entry: usize) -> usize {
+        self.rows.get(entry).map_or(entry, |&row| row as usize)
+    }
+
+    pub fn value(&self, entry: usize) -> Option<Value<'_>> {
+        match self.codes.get(entry) {
+            Some(&code) if code > 0 => Some(Value::Text(&self.dictionary[code as usize - 1])),
+            _ => self.numbers.get(entry).filter(|number| !number.is_nan()).map(|&number| Value::Number(number)),
+        }
+    }
+
+    /// Sets the cell of `row`, which no row with a cell may follow. The last of two for one row wins.
+    fn set(&mut self, row: usize, value: Value) {
+        let mut entry = self.entries();
+        if entry > 0 && self.row_of(entry - 1) == row {
+            entry -= 1;
+            self.rows.truncate(entry);
+            self.numbers.truncate(entry);
+            self.codes.truncate(entry);
+        }
+        if entry != row {
+            self.rows.extend(self.rows.len() as u32..entry as u32);
+            self.rows.push(row as u32);
+        }
+        let (number, code) = match value {
+            Value::Number(number) => (Some(number), None),
+            Value::Text(text) => {
+                let place = self.dictionary.get_index_of(text);
+                let place = place.unwrap_or_else(|| self.dictionary.insert_full(text.into()).0);
+                (read_number(text), Some(place as u32 + 1))
+            }
+        };
+        push_lazily(&mut self.numbers, entry, number, f64::NAN);
+        push_lazily(&mut self.codes, entry, code, 0);
+    }
+
+    /// The same cells with an entry for each of `rows` rows, as scans want them.
+    pub fn dense(&self, rows: usize) -> Cow<'_, Column> {
+        fn spread<T: Copy>(column: &Column, items: &[T], rows: usize, absent: T) -> Vec<T> {
+            let mut dense = vec![absent; if items.is_empty() { 0 } else { rows }];
+            for (entry, &item) in items.iter().enumerate() {
+                dense[column.row_of(entry)] = item;
+            }
+            dense
+        }
+        if self.entries() == rows {
+            return Cow::Borrowed(self);
+        }
+        Cow::Owned(Column {
+            rows: Vec::new(),
+            numbers: spread(self, &self.numbers, rows, f64::NAN),
+            codes: spread(self, &self.codes, rows, 0),
+            dictionary: self.dictionary.clone(),
+        })
+    }
+
+    /// Moves the cell of each row to `destinations[row]`.
+    fn reorder(&mut self, destinations: &[u32]) {
+        let mut order: Vec<u32> = (0..self.entries() as u32).collect();
+        order.sort_unstable_by_key(|&entry| destinations[self.row_of(entry as usize)]);
+        let rows = order.iter().map(|&entry| destinations[self.row_of(entry as usize)]);
+        self.rows = if order.len() == destinations.len() { Vec::new() } else { rows.collect() };
+        gather(&mut self.numbers, &order);
+        gather(&mut self.codes, &order);
+    }
+
+    pub fn bytes(&self) -> usize {
+        let text: usize = self.dictionary.iter().map(|text| text.len() + 48).sum();
+        text + 8 * self.numbers.len() + 4 * (self.codes.len() + self.rows.len())
+    }
+}
+
+/// Appends to a vector that stays empty for as long as every item is absent.
+fn push_lazily<T: Copy>(items: &mut Vec<T>, index: usize, item: Option<T>, absent: T) {
+    if item.is_some() || !items.is_empty() {
+        items.resize(index, absent);
+        items.push(item.unwrap_or(absent));
+    }
+}
+
+fn gather<T: Copy>(items: &mut Vec<T>, order: &[u32]) {
+    if !items.is_empty() {
+        *items = order.iter().map(|&index| items[index as usize]).collect();
+    }
+}
+
+/// A table of events.
+#[derive(Clone, Debug, Default)]
+pub struct Events {
+    pub times: Vec<i64>,
+    /// How many events each row stands for. Empty while that is 1 for all.
+    pub weights: Vec<u32>,
+    pub columns: IndexMap<Box<str>, Column, RandomState>,
+}
+
+impl Events {
+    pub fn len(&self) -> usize {
+        self.times.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.times.is_empty()
+    }
+
+    /// Starts the row that [`Events::set`] fills.
+    pub fn start_row(&mut self, time: Time, weight: u32) {
+        push_lazily(&mut self.weights, self.times.len(), (weight != 1).then_some(weight), 1);
+        self.times.push(time.0);
+    }
+
+    pub fn set(&mut self, column: &str, value: Value) {
+        let row = self.len() - 1;
+        self.column_mut(column).set(row, value);
+    }
+
+    fn column_mut(&mut self, name: &str) -> &mut Column {
+        let place = self.columns.get_index_of(name);
+        let place = place.unwrap_or_else(|| self.columns.insert_full(name.into(), Column::default()).0);
+        &mut self.columns[place]
+    }
+
+    pub fn append(&mut self, other: &Events) {
+        let offset = self.len();
+        for (row, &time) in other.times.iter().enumerate() {
+            self.start_row(Time(time), other.weights.get(row).copied().unwrap_or(1));
+        }
+        for (name, from) in &other.columns {
+            let into = self.column_mut(name);
+            for entry in 0..from.entries() {
+                if let Some(value) = from.value(entry) {
+                    into.set(offset + from.row_of(entry), value);
+                }
+            }
+        }
+    }
+
+    pub fn sort_by_time(&mut self) {
+        if self.times.is_sorted() {
+            return;
+        }
+        let mut order: Vec<u32> = (0..self.len() as u32).collect();
+        order.sort_by_key(|&row| self.times[row as usize]);
+        let mut destinations = vec![0; order.len()];
+        for (destination, &row) in order.iter().enumerate() {
+            destinations[row as usize] = destination as u32;
+        }
+        gather(&mut self.times, &order);
+        gather(&mut self.weights, &order);
+        self.columns.values_mut().for_each(|column| column.reorder(&destinations));
+    }
+
+    /// The window that holds every row.
+    pub fn span(&self) -> Option<Window> {
+        let (first, last) = self.times.iter().min().zip(self.times.iter().max())?;
+        Some(Window::spanning(Time(*first), Time(*last)))
+    }
+
+    /// Each row's cells.
+    pub fn rows(&self) -> Vec<Vec<(&str, Value<'_>)>> {
+        let mut rows = vec![Vec::new(); self.len()];
+        for (name, column) in &self.columns {
+            for entry in 0..column.entries() {
+                rows[column.row_of(entry)].extend(column.value(entry).map(|value| (&**name, value)));
+            }
+        }
+        rows
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use Value::{Number, Text};
+
+    #[test]
+    fn sparse_and_mixed_cells_survive_appending_and_sorting() {
+        let mut batch = Events::default();
+        batch.start_row(Time(3), 1);
+        batch.set("a", Number(1.0));
+        batch.start_row(Time(1), 5);
+        batch.set("b", Text("first"));
+        batch.set("b", Text("007"));
+        batch.start_row(Time(2), 1);
+        batch.set("a", Text("x"));
+        let mut events = Events::default();
+        events.append(&batch);
+        events.sort_by_time();
+
+        assert_eq!(events.weights, [5, 1, 1]);
+        assert_eq!(events.rows(), [[("b", Text("007"))], [("a", Text("x"))], [("a", Number(1.0))]]);
+        let dense = events.columns["b"].dense(3);
+        assert_eq!((dense.numbers[0], dense.value(1)), (7.0, None));
+    }
+}

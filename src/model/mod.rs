@@ -1,0 +1,31 @@
+//! The words that every other module shares.
+
+mod aggregate;
+mod events;
+mod filter;
+mod group;
+mod limits;
+mod samples;
+mod secret;
+pub mod text;
+mod time;
+mod value;
+pub mod wording;
+
+pub use aggregate::{Aggregate, Cell, Grid, Selection, SeriesPoints};
+pub use events::{Column, Dictionary, Events};
+pub use filter::{Filter, Operator, split_column};
+pub use group::Group;
+pub use limits::Limits;
+pub use samples::{Sample, Samples, SeriesKey, SeriesKind};
+pub use secret::Secret;
+pub use time::{Duration, Time, Window};
+pub use value::{Reported, Value, read_number};
+
+/// The dataset that triggers read by default, and that metric protocols write to.
+pub const METRICS_DATASET: &str = "metrics";
+
+/// The one spelling under which a dataset is kept, since its name ignores case.
+pub fn dataset_key(name: &str) -> String {
+    name.trim().to_lowercase()
+}

@@ -1,0 +1,116 @@
+//! What a recipient is told. Its JSON is the `json` webhook's body, and is what the outbox stores.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Reported, Time};
+use crate::trigger::Severity;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Notification {
+    pub version: u32,
+    /// Unique, and the same on every attempt.
+    pub id: String,
+    pub trigger: String,
+    pub status: Status,
+    /// The tick.
+    pub time: Time,
+    pub description: String,
+    pub runbook: Option<String>,
+    pub labels: IndexMap<String, String>,
+    /// The trigger's page; empty without a `public_url`.
+    pub url: String,
+    pub calculation: String,
+    /// Alerts of this tick that are not listed.
+    pub omitted: usize,
+    /// The trigger's other firing groups.
+    pub still_firing: usize,
+    pub alerts: Vec<Alert>,
+    /// With the status `error` or `recovered`: what failed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub failures: Vec<Failure>,
+    /// Sent by `notify-test`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub test: bool,
+}
+
+impl Notification {
+    pub const VERSION: u32 = 1;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Firing,
+    Resolved,
+    /// Evaluations are failing.
+    Error,
+    Recovered,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Status::Firing => "firing",
+            Status::Resolved => "resolved",
+            Status::Error => "error",
+            Status::Recovered => "recovered",
+        }
+    }
+}
+
+/// The news of one group.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Alert {
+    /// `firing` or `resolved`.
+    pub status: Status,
+    /// `threshold`, `no_data`, `gone` or `removed`.
+    pub reason: String,
+    pub severity: Severity,
+    pub group: IndexMap<String, String>,
+    pub value: Reported,
+    /// As in the trigger file: `{"above": 100}`.
+    pub threshold: IndexMap<String, serde_json::Number>,
+    /// The first tick at which the threshold was crossed. It is the same in all news of one incident.
+    pub since: Time,
+    /// What changed, in one sentence.
+    pub summary: String,
+    /// How the value comes about: `240 - 60 = 180`. Empty if there is nothing to work out.
+    pub arithmetic: String,
+    /// Absent for a formula, whose windows are under `terms`, and for a removed trigger.
+    pub latest: Option<WindowValue>,
+    /// The earlier window of a rate or a comparison.
+    pub preceding: Option<WindowValue>,
+    /// Each name of a formula.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    pub terms: IndexMap<String, TermValue>,
+    /// The service was down for a part of a window.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub partial: bool,
+    /// A reminder of an alert that was notified before.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub repeat: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TermValue {
+    pub value: Reported,
+    pub latest: WindowValue,
+    pub preceding: Option<WindowValue>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct WindowValue {
+    pub from: Time,
+    pub to: Time,
+    pub value: Reported,
+    pub points: u32,
+}
+
+/// A trigger whose evaluations fail.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub trigger: String,
+    pub error: String,
+    pub since: Time,
+}

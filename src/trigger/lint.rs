@@ -1,0 +1,80 @@
+//! Warnings for triggers that load but will mislead, as far as that shows without data.
+
+use super::schedule::Pace;
+use super::{Change, Direction, Steps, Term, Trigger};
+use crate::model::{Aggregate, Duration};
+use crate::yaml::Diagnostic;
+
+pub fn warnings(trigger: &Trigger) -> Vec<Diagnostic> {
+    [blind_spot(trigger), unreachable_limit(trigger), shadowed_level(trigger), never_active(trigger)]
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+fn blind_spot(trigger: &Trigger) -> Option<Diagnostic> {
+    let (interval, duration) = (trigger.schedule.interval(), trigger.measure.duration);
+    let (key, other_way) = match trigger.schedule.pace {
+        Pace::Every(_) => ("every", format!("`every: {duration}`")),
+        Pace::Cron(..) => ("cron", "a closer schedule".to_owned()),
+    };
+    (interval > duration).then(|| {
+        let unwatched = interval - duration;
+        trigger.origin.warning(
+            key,
+            format!("{unwatched} of each {interval} go unwatched; use `duration: {interval}` or {other_way}"),
+        )
+    })
+}
+
+/// The least value that a term can have, whatever the data.
+fn floor(term: &Term) -> Option<f64> {
+    let aggregate = term.calculation.aggregate();
+    let is_never_negative = aggregate.is_count()
+        || matches!(term.steps, Some(Steps::Increase { .. } | Steps::Derivative { counter: true, .. }));
+    match term.change {
+        Change::Rate { counter } => counter.then_some(0.0),
+        Change::Compare { percent, .. } => (percent && is_never_negative).then_some(-100.0),
+        Change::None if aggregate == Aggregate::Count && term.per.is_none() => Some(term.min_points.into()),
+        Change::None => is_never_negative.then_some(0.0),
+    }
+}
+
+fn unreachable_limit(trigger: &Trigger) -> Option<Diagnostic> {
+    let floor = floor(trigger.measure.sole_term()?)?;
+    let mut bounds = trigger.rules.threshold.0.iter().flat_map(|level| &level.bounds);
+    let text = bounds.find_map(|bound| match (bound.direction, bound.is_crossed_by(floor)) {
+        (Direction::Down, false) => Some(format!(
+            "the value is never {bound}, since it cannot fall under {floor}; to hear of that, write `at_most: {floor}`"
+        )),
+        (Direction::Up, true) => {
+            Some(format!("the value is always {bound}, since it cannot fall under {floor}; raise the limit"))
+        }
+        _ => None,
+    });
+    Some(trigger.origin.warning("threshold", text?))
+}
+
+fn shadowed_level(trigger: &Trigger) -> Option<Diagnostic> {
+    let pair = trigger.rules.threshold.0.windows(2).find(|pair| {
+        pair[0].bounds.iter().all(|milder| {
+            pair[1].bounds.iter().any(|worse| {
+                worse.direction == milder.direction && (worse == milder || worse.is_crossed_by(milder.limit))
+            })
+        })
+    })?;
+    let (milder, worse) = (pair[0].severity.name(), pair[1].severity.name());
+    let text = format!(
+        "the {milder} level is never reached, since the {worse} level is crossed first; put the limits in the order of their severities"
+    );
+    Some(trigger.origin.warning("threshold", text))
+}
+
+fn never_active(trigger: &Trigger) -> Option<Diagnostic> {
+    let schedule = &trigger.schedule;
+    // Closer ticks cannot miss whole minutes, and would take long to try.
+    let is_sparse = schedule.active.is_some() && schedule.interval() > Duration::minutes(1);
+    let mut ticks = schedule.ticks(crate::model::Time::from_seconds(1_704_067_200)).take(6_000);
+    (is_sparse && !ticks.any(|tick| schedule.is_active(tick)))
+        .then(|| trigger.origin.warning("active", "no tick falls in these hours; widen them, or change the schedule"))
+}

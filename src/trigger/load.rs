@@ -1,0 +1,89 @@
+//! Finding and reading trigger files.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{Trigger, validate};
+use crate::model::wording::quote;
+use crate::yaml::{self, Diagnostic, File, Report};
+
+/// The named files, and the YAML files in the named folders whose names `is_wanted`, in a fixed order.
+pub fn find_files(paths: &[PathBuf], is_wanted: impl Fn(&Path) -> bool, report: &mut Report) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    let mut seen = HashSet::new();
+    let mut pending: Vec<PathBuf> = paths.iter().rev().cloned().collect();
+    while let Some(path) = pending.pop() {
+        // Links can lead to one file twice, or round in a circle.
+        if !seen.insert(path.canonicalize().unwrap_or(path.clone())) {
+            continue;
+        }
+        if !path.is_dir() {
+            files.push(path);
+            continue;
+        }
+        let entries = std::fs::read_dir(&path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let mut entries: Vec<PathBuf> = entries.unwrap_or_else(|error| {
+            report.push(Diagnostic::plain(format!("cannot read {}: {error}", path.display())));
+            Vec::new()
+        });
+        entries.retain(|entry| !is_hidden(entry) && (entry.is_dir() || (is_yaml(entry) && is_wanted(entry))));
+        entries.sort();
+        pending.extend(entries.into_iter().rev());
+    }
+    files
+}
+
+/// Editors keep lock files, and Kubernetes its earlier copies, under names with a leading dot.
+fn is_hidden(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
+}
+
+fn is_yaml(path: &Path) -> bool {
+    path.extension()
+        .is_some_and(|extension| extension.eq_ignore_ascii_case("yaml") || extension.eq_ignore_ascii_case("yml"))
+}
+
+/// The sound triggers of `files`. The mistakes of the others go to `report`.
+pub fn load_files(files: &[PathBuf], most_bytes: usize, report: &mut Report) -> Vec<Trigger> {
+    let mut triggers = Vec::new();
+    for path in files {
+        match File::read(path, most_bytes) {
+            Ok(file) => triggers.extend(read_file(&Arc::new(file), report)),
+            Err(diagnostic) => report.push(diagnostic),
+        }
+    }
+    refuse_repeated_names(&triggers, report);
+    triggers
+}
+
+pub fn load_text(name: &str, text: &str, report: &mut Report) -> Vec<Trigger> {
+    let triggers = read_file(&Arc::new(File::new(name, text.replace("\r\n", "\n"))), report);
+    refuse_repeated_names(&triggers, report);
+    triggers
+}
+
+fn read_file(file: &Arc<File>, report: &mut Report) -> Vec<Trigger> {
+    // An editor that is saving a file empties it for a moment, which must not delete its triggers.
+    if file.text.trim().is_empty() {
+        report
+            .push(Diagnostic::plain(format!("{} is empty; write `[]` in it if it is to hold no triggers", file.name)));
+    }
+    let documents = yaml::parse(file, report).unwrap_or_default();
+    documents.iter().flat_map(|document| document.items()).filter_map(|node| validate(file, node, report)).collect()
+}
+
+fn refuse_repeated_names(triggers: &[Trigger], report: &mut Report) {
+    let mut first_by_name: HashMap<&str, &Trigger> = HashMap::new();
+    for trigger in triggers {
+        let first = *first_by_name.entry(&trigger.name).or_insert(trigger);
+        if !std::ptr::eq(first, trigger) {
+            let text = format!(
+                "the name {} is taken by the trigger at {}; give each its own",
+                quote(&trigger.name),
+                first.origin.place()
+            );
+            report.push(trigger.origin.error("name", text));
+        }
+    }
+}

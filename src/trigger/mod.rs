@@ -1,0 +1,129 @@
+//! The trigger language: YAML in, a validated [`Trigger`] or diagnostics out.
+
+mod calculation;
+mod crontab;
+mod formula;
+mod hours;
+mod lint;
+mod load;
+pub mod raw;
+mod schedule;
+#[cfg(test)]
+mod tests;
+mod threshold;
+mod validate;
+
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+pub use calculation::{Calculation, Change, Steps, Term};
+pub use formula::Formula;
+pub use hours::{Hours, Zone};
+pub use load::{find_files, load_files, load_text};
+pub use raw::{OnError, OnNoData};
+pub use schedule::Schedule;
+pub use threshold::{Bound, Direction, Level, Severity, Threshold};
+pub use validate::validate;
+
+use crate::model::Duration;
+use crate::yaml::{Diagnostic, File, Span};
+
+/// The name of the embedded store as a source.
+pub const LOCAL_SOURCE: &str = "local";
+/// The recipient that needs no configuration.
+pub const CONSOLE: &str = "console";
+
+#[derive(Clone, Debug)]
+pub struct Trigger {
+    pub name: String,
+    pub description: String,
+    pub runbook: Option<String>,
+    pub labels: IndexMap<String, String>,
+    pub source: String,
+    pub measure: Measure,
+    pub schedule: Schedule,
+    pub delay: Duration,
+    pub rules: Rules,
+    pub on_error: OnError,
+    pub notify: Vec<String>,
+    pub disabled: bool,
+    pub origin: Origin,
+}
+
+/// How rows become one value for each group at a tick.
+#[derive(Clone, Debug)]
+pub struct Measure {
+    /// As written under `calculate`.
+    pub text: String,
+    pub duration: Duration,
+    /// At least one; several only with a formula. All share their dataset and `group_by`.
+    pub terms: Vec<Term>,
+    pub formula: Option<Formula>,
+    pub only_if: Option<Formula>,
+}
+
+impl Measure {
+    pub fn of(term: Term, duration: Duration) -> Measure {
+        Measure { text: term.calculation.to_string(), duration, terms: vec![term], formula: None, only_if: None }
+    }
+
+    pub fn dataset(&self) -> &str {
+        &self.terms[0].selection.dataset
+    }
+
+    pub fn group_by(&self) -> &[String] {
+        &self.terms[0].selection.group_by
+    }
+
+    /// The one term, unless there is a formula.
+    pub fn sole_term(&self) -> Option<&Term> {
+        self.formula.is_none().then(|| &self.terms[0])
+    }
+
+    /// How far before a tick its rows may lie.
+    pub fn look_back(&self) -> Duration {
+        self.terms.iter().map(|term| term.look_back(self.duration)).max().unwrap_or_default()
+    }
+}
+
+/// How values become alert states.
+#[derive(Clone, Debug)]
+pub struct Rules {
+    pub threshold: Threshold,
+    pub pending_for: Duration,
+    pub keep_firing_for: Duration,
+    pub repeat: Option<Duration>,
+    pub on_no_data: OnNoData,
+    pub forget_after: Duration,
+}
+
+/// Where a trigger is written.
+#[derive(Clone, Debug)]
+pub struct Origin {
+    pub file: Arc<File>,
+    /// The trigger as YAML that stands alone.
+    pub yaml: String,
+    keys: Vec<(Box<str>, Span)>,
+}
+
+impl Origin {
+    fn span(&self, key: &str) -> Span {
+        let find = |wanted: &str| self.keys.iter().find(|(key, _)| **key == *wanted);
+        find(key).or_else(|| find("name")).map_or(0..0, |(_, span)| span.clone())
+    }
+
+    /// An error at the value of `key`, or at the name if the key is not written.
+    pub fn error(&self, key: &str, text: impl AsRef<str>) -> Diagnostic {
+        Diagnostic::error(&self.file, self.span(key), text)
+    }
+
+    pub fn warning(&self, key: &str, text: impl AsRef<str>) -> Diagnostic {
+        Diagnostic::warning(&self.file, self.span(key), text)
+    }
+
+    /// `triggers/network.yaml:7`.
+    pub fn place(&self) -> String {
+        format!("{}:{}", self.file.name, self.file.line_at(self.span("name").start).0)
+    }
+}

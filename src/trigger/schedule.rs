@@ -1,0 +1,56 @@
+//! When a trigger ticks.
+
+use std::fmt;
+
+use super::crontab::Crontab;
+use super::{Hours, Zone};
+use crate::model::{Duration, Time};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Pace {
+    Every(Duration),
+    Cron(Box<Crontab>, Zone),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Schedule {
+    pub(super) pace: Pace,
+    pub(super) active: Option<Hours>,
+}
+
+impl Schedule {
+    /// The first tick later than `after`, whether or not it is active.
+    pub fn next(&self, after: Time) -> Option<Time> {
+        match &self.pace {
+            Pace::Every(interval) => Some(after.floor(*interval) + *interval).filter(|&tick| tick < Time::MAX),
+            Pace::Cron(crontab, zone) => crontab.next(after, zone.0),
+        }
+    }
+
+    /// Every tick later than `after`.
+    pub fn ticks(&self, after: Time) -> impl Iterator<Item = Time> + '_ {
+        std::iter::successors(self.next(after), |&tick| self.next(tick))
+    }
+
+    pub fn is_active(&self, tick: Time) -> bool {
+        self.active.as_ref().is_none_or(|hours| hours.contains(tick))
+    }
+
+    /// The shortest time between ticks, judged for `cron` by a sample of them.
+    pub fn interval(&self) -> Duration {
+        if let Pace::Every(interval) = self.pace {
+            return interval;
+        }
+        let ticks: Vec<Time> = self.ticks(Time::from_seconds(1_704_067_200)).take(8).collect();
+        ticks.windows(2).map(|pair| pair[1] - pair[0]).min().unwrap_or(Duration::LONGEST)
+    }
+}
+
+impl fmt::Display for Schedule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.pace {
+            Pace::Every(interval) => write!(f, "every {interval}"),
+            Pace::Cron(crontab, zone) => write!(f, "at \"{}\" ({})", crontab.text, zone.0),
+        }
+    }
+}

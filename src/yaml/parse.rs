@@ -1,0 +1,269 @@
+//! From text to [`Node`]s.
+//!
+//! `serde_yaml` gives a scalar either typed or as written, and must be told which before it shows
+//! whether a node is a scalar at all. So a first pass learns each node's shape, and a second asks for
+//! the scalars as written. Those are borrowed from the text, which gives their positions.
+
+use std::cell::Cell;
+use std::collections::HashSet;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::de::{DeserializeSeed, Deserializer, EnumAccess, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
+
+use super::{Content, Diagnostic, File, Node, Report, Span};
+use crate::model::wording::quote;
+
+/// Nodes and bytes of text that aliases may add to a file.
+const ALIAS_ALLOWANCE: usize = 500_000;
+/// The scanner takes quadratic time in the depth of brackets, so that is bounded before it runs.
+const DEEPEST_BRACKETS: usize = 200;
+
+/// The documents of a file that are not empty, or none if its syntax is broken.
+pub fn parse(file: &Arc<File>, report: &mut Report) -> Option<Vec<Node>> {
+    if let Some(offset) = too_deep(&file.text) {
+        report.error(file, offset..offset + 1, format!("brackets nest deeper than {DEEPEST_BRACKETS} levels"));
+        return None;
+    }
+    let budget = Cell::new(ALIAS_ALLOWANCE + 4 * file.text.len());
+    let passes = serde_yaml::Deserializer::from_str(&file.text).zip(serde_yaml::Deserializer::from_str(&file.text));
+    let mut documents = Vec::new();
+    for (first, second) in passes {
+        let document = ShapeReader { budget: &budget }
+            .deserialize(first)
+            .and_then(|shape| NodeReader { shape: &shape, text: &file.text, near: 0..0 }.deserialize(second));
+        match document {
+            Ok(Node { content: Content::Null, .. }) => {}
+            Ok(mut node) => {
+                settle_keys(&mut node, file, report);
+                documents.push(node);
+            }
+            Err(error) => {
+                report.push(explain_syntax(file, &error));
+                return None;
+            }
+        }
+    }
+    Some(documents)
+}
+
+fn too_deep(text: &str) -> Option<usize> {
+    let mut depth = 0usize;
+    let mut offset = 0;
+    for line in text.split_inclusive('\n') {
+        if !line.trim_start().starts_with('#') {
+            for (index, byte) in line.bytes().enumerate() {
+                match byte {
+                    b'[' | b'{' if depth == DEEPEST_BRACKETS => return Some(offset + index),
+                    b'[' | b'{' => depth += 1,
+                    b']' | b'}' => depth = depth.saturating_sub(1),
+                    _ => {}
+                }
+            }
+        }
+        offset += line.len();
+    }
+    None
+}
+
+/// Says what the person most likely meant, where the parser's own words would not help.
+fn explain_syntax(file: &Arc<File>, error: &serde_yaml::Error) -> Diagnostic {
+    let offset = file.text.floor_char_boundary(error.location().map_or(0, |location| location.index()));
+    let line = &file.text[file.line_at(offset).1];
+    let (key, value) = line.split_once(':').unwrap_or((line, ""));
+    let (key, value) = (key.trim_start_matches([' ', '-']), value.trim());
+    let comparison = [(">=", "at_least"), (">", "above")]
+        .iter()
+        .find_map(|(symbol, word)| Some((word, value.strip_prefix(symbol)?.trim())));
+    let cause = error.to_string();
+    let cause = cause.split(" at line ").next().unwrap_or_default();
+    let hint = match comparison {
+        _ if cause.contains("repetition limit") || cause.contains(TOO_MANY_ALIASES) => {
+            return Diagnostic::error(file, offset..offset, format!("{TOO_MANY_ALIASES}; nest fewer of them"));
+        }
+        Some((word, limit)) if key == "threshold" => format!("write `threshold: {{{word}: {limit}}}`"),
+        _ if line.trim_start_matches(' ').starts_with('\t') => "indent with spaces, not tabs".to_owned(),
+        _ if line.contains('\u{a0}') => "this line has a no-break space; type a plain one".to_owned(),
+        _ if file.may_hold_secrets => {
+            "check the indentation, and put values with `{`, `: ` or `#` in quotes".to_owned()
+        }
+        _ if value.starts_with(['*', '@', '%', '`']) || value.contains(": ") && !value.starts_with(['{', '[']) => {
+            format!("put it in quotes: `{key}: \"{value}\"`")
+        }
+        _ if line.trim_start_matches([' ', '-']).starts_with('"') => "put the whole value in single quotes".to_owned(),
+        _ => "check the indentation, brackets and quotes here and just above".to_owned(),
+    };
+    let end = file.text.ceil_char_boundary(offset + 1);
+    Diagnostic::error(file, offset..end, format!("invalid YAML: {cause}; {hint}"))
+}
+
+/// Refuses repeated keys, and applies merge keys from the inside out.
+fn settle_keys(node: &mut Node, file: &Arc<File>, report: &mut Report) {
+    let entries = match &mut node.content {
+        Content::Null | Content::Scalar(_) => return,
+        Content::List(items) => return items.iter_mut().for_each(|item| settle_keys(item, file, report)),
+        Content::Map(entries) => entries,
+    };
+    let mut seen = HashSet::new();
+    let mut merged = Vec::new();
+    for (key, mut value) in std::mem::take(entries) {
+        settle_keys(&mut value, file, report);
+        match key.text() {
+            Some("<<") if value.items().iter().all(|item| matches!(item.content, Content::Map(_))) => {
+                merged.extend(value.items().iter().flat_map(Node::entries).cloned());
+            }
+            Some("<<") => report.error(file, key.span, "`<<` merges only maps; write `<<: *anchor`"),
+            Some(name) if seen.insert(name.to_owned()) => entries.push((key, value)),
+            Some(name) => {
+                let text =
+                    format!("repeated key {}; remove one of the two, or put `---` between documents", quote(name));
+                report.error(file, key.span.clone(), text);
+            }
+            None => {
+                report.error(file, key.span, "a key must be plain text; put a value that starts with `{` in quotes")
+            }
+        }
+    }
+    entries.extend(merged.into_iter().filter(|(key, _)| key.text().is_some_and(|name| seen.insert(name.to_owned()))));
+}
+
+const TOO_MANY_ALIASES: &str = "aliases expand to far more than the file holds";
+
+enum Shape {
+    Null,
+    Scalar,
+    List(Vec<Shape>),
+    Map(Vec<(Shape, Shape)>),
+}
+
+#[derive(Clone, Copy)]
+struct ShapeReader<'a> {
+    budget: &'a Cell<usize>,
+}
+
+impl ShapeReader<'_> {
+    fn spend<E: Error>(self, cost: usize) -> Result<(), E> {
+        let left = self.budget.get().checked_sub(cost).ok_or_else(|| E::custom(TOO_MANY_ALIASES))?;
+        self.budget.set(left);
+        Ok(())
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for ShapeReader<'_> {
+    type Value = Shape;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Shape, D::Error> {
+        self.spend(1)?;
+        deserializer.deserialize_any(self)
+    }
+}
+
+macro_rules! scalars {
+    ($($method:ident: $type:ty),*) => {
+        $(fn $method<E: Error>(self, _: $type) -> Result<Shape, E> {
+            Ok(Shape::Scalar)
+        })*
+    };
+}
+
+impl<'de> Visitor<'de> for ShapeReader<'_> {
+    type Value = Shape;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("YAML")
+    }
+
+    scalars!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_i128: i128, visit_u128: u128, visit_f64: f64);
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Shape, E> {
+        self.spend(text.len() / 32).map(|()| Shape::Scalar)
+    }
+
+    fn visit_unit<E: Error>(self) -> Result<Shape, E> {
+        Ok(Shape::Null)
+    }
+
+    fn visit_none<E: Error>(self) -> Result<Shape, E> {
+        Ok(Shape::Null)
+    }
+
+    fn visit_enum<A: EnumAccess<'de>>(self, _: A) -> Result<Shape, A::Error> {
+        Err(Error::custom("a value that starts with `!` must be in quotes"))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Shape, A::Error> {
+        std::iter::from_fn(|| access.next_element_seed(self).transpose()).collect::<Result<_, _>>().map(Shape::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Shape, A::Error> {
+        std::iter::from_fn(|| access.next_entry_seed(self, self).transpose()).collect::<Result<_, _>>().map(Shape::Map)
+    }
+}
+
+struct NodeReader<'a> {
+    shape: &'a Shape,
+    text: &'a str,
+    /// The place of a node that has none of its own: that of its key.
+    near: Span,
+}
+
+impl<'a> NodeReader<'a> {
+    fn child(&self, shape: &'a Shape, near: &Span) -> NodeReader<'a> {
+        NodeReader { shape, text: self.text, near: near.clone() }
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for NodeReader<'_> {
+    type Value = Node;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Node, D::Error> {
+        match self.shape {
+            Shape::Null => deserializer
+                .deserialize_ignored_any(IgnoredAny)
+                .map(|_| Node { span: self.near, content: Content::Null }),
+            Shape::Scalar => deserializer.deserialize_str(self),
+            Shape::List(_) => deserializer.deserialize_seq(self),
+            Shape::Map(_) => deserializer.deserialize_map(self),
+        }
+    }
+}
+
+impl<'de> Visitor<'de> for NodeReader<'_> {
+    type Value = Node;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("YAML")
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Node, E> {
+        let start = text.as_ptr().addr().wrapping_sub(self.text.as_ptr().addr());
+        let is_borrowed = start < self.text.len() && start + text.len() <= self.text.len();
+        let span = if is_borrowed { start..start + text.len() } else { self.near };
+        Ok(Node { span, content: Content::Scalar(text.to_owned()) })
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {
+        let mut items = Vec::new();
+        if let Shape::List(shapes) = self.shape {
+            for shape in shapes {
+                items.extend(access.next_element_seed(self.child(shape, &self.near))?);
+            }
+        }
+        let span = items.first().map_or(self.near, |first| first.span.clone());
+        Ok(Node { span, content: Content::List(items) })
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Node, A::Error> {
+        let mut entries = Vec::new();
+        if let Shape::Map(shapes) = self.shape {
+            for (key_shape, value_shape) in shapes {
+                if let Some(key) = access.next_key_seed(self.child(key_shape, &self.near))? {
+                    let value = access.next_value_seed(self.child(value_shape, &key.span))?;
+                    entries.push((key, value));
+                }
+            }
+        }
+        let span = entries.first().map_or(self.near, |(key, _)| key.span.clone());
+        Ok(Node { span, content: Content::Map(entries) })
+    }
+}
