@@ -1,6 +1,9 @@
+mod engine;
+mod evaluate;
 mod ingest;
 mod model;
 mod notify;
 mod source;
+mod store;
 mod trigger;
 mod yaml;

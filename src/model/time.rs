@@ -359,6 +359,11 @@ impl Window {
         self.from < other.to && other.from < self.to
     }
 
+    /// `ranges` must ascend and lie apart.
+    pub fn overlaps_any(self, ranges: &[Window]) -> bool {
+        ranges.get(ranges.partition_point(|range| range.to <= self.from)).is_some_and(|range| range.from < self.to)
+    }
+
     /// The smallest window that holds both.
     pub fn hull(self, other: Window) -> Window {
         Window { from: self.from.min(other.from), to: self.to.max(other.to) }

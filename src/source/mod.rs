@@ -1,1 +1,78 @@
-//! Where rows come from.
+//! Where rows come from: one [`Source`] trait, and one file for each kind.
+
+mod file;
+mod local;
+mod scan;
+
+use async_trait::async_trait;
+
+pub use file::FileSource;
+pub use local::LocalSource;
+
+use crate::engine::{Budget, Downtime, Excess};
+use crate::model::{Aggregate, Grid, Selection, SeriesPoints, Time, Window};
+use crate::store::StoreError;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum SourceError {
+    /// The source could not be reached or did not answer in full; trying again may work.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The request cannot work as it is.
+    #[error("{0}")]
+    Rejected(String),
+    #[error(transparent)]
+    Excess(#[from] Excess),
+}
+
+impl From<StoreError> for SourceError {
+    fn from(error: StoreError) -> SourceError {
+        SourceError::Unavailable(error.to_string())
+    }
+}
+
+/// The names that a source has seen, for warnings about those that it has not.
+pub enum Names {
+    /// The source cannot tell.
+    Unknown,
+    /// The dataset is none of these.
+    OtherDatasets(Vec<String>),
+    Columns(Vec<String>),
+}
+
+/// Rows that can be read by window. A partial answer is an error, never fewer rows.
+#[async_trait]
+pub trait Source: Send + Sync {
+    /// The aggregate of each group that has rows in any of `windows`, whose starts and ends both ascend.
+    async fn aggregate(
+        &self,
+        selection: &Selection,
+        aggregate: Aggregate,
+        windows: &[Window],
+        budget: Budget,
+    ) -> Result<Grid, SourceError>;
+
+    /// The points of each series in `ranges`, which ascend and lie apart.
+    async fn points(
+        &self,
+        selection: &Selection,
+        series_by: Option<&[String]>,
+        ranges: &[Window],
+        budget: Budget,
+    ) -> Result<Vec<SeriesPoints>, SourceError>;
+
+    /// The window that holds every row of the selection's dataset.
+    async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError>;
+
+    /// The time of the dataset's first row. If that is not after `early_enough`, any time up to there will do.
+    async fn first_row(&self, selection: &Selection, _early_enough: Time) -> Result<Option<Time>, SourceError> {
+        Ok(self.extent(selection).await?.map(|extent| extent.from))
+    }
+
+    async fn names(&self, dataset: &str) -> Result<Names, SourceError>;
+
+    /// When rows could not arrive, within `window`.
+    fn downtime(&self, _window: Window) -> Downtime {
+        Downtime::default()
+    }
+}

@@ -1,0 +1,211 @@
+//! The state of one group's alert, and the one function that moves it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Reading, Trust};
+use crate::model::Time;
+use crate::trigger::{Direction, OnNoData, Rules, Severity};
+
+/// Stored as JSON, so its field names are part of the stored format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct GroupState {
+    pub phase: Phase,
+    /// The first of an unbroken run of ticks that found no row.
+    pub absent_since: Option<Time>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    #[default]
+    Ok,
+    Pending {
+        since: Time,
+    },
+    /// Boxed because nearly all groups are quiet, and are walked at every tick.
+    Firing(Box<Incident>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Incident {
+    /// The first tick at which the threshold was crossed.
+    pub since: Time,
+    pub severity: Severity,
+    pub reason: Reason,
+    notified_at: Time,
+    /// The first of an unbroken run of ticks that did not cross.
+    clear_since: Option<Time>,
+    /// The first of an unbroken run of ticks without data.
+    blank_since: Option<Time>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reason {
+    Threshold,
+    NoData,
+    Gone,
+    Removed,
+}
+
+impl Reason {
+    pub fn name(self) -> &'static str {
+        match self {
+            Reason::Threshold => "threshold",
+            Reason::NoData => "no_data",
+            Reason::Gone => "gone",
+            Reason::Removed => "removed",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Notice {
+    /// A new incident, or a change of its severity.
+    Firing,
+    Repeat,
+    Resolved(Reason),
+}
+
+impl Notice {
+    pub fn name(self) -> &'static str {
+        match self {
+            Notice::Firing => "firing",
+            Notice::Repeat => "repeat",
+            Notice::Resolved(_) => "resolved",
+        }
+    }
+}
+
+impl Phase {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Phase::Ok => "ok",
+            Phase::Pending { .. } => "pending",
+            Phase::Firing(_) => "firing",
+        }
+    }
+
+    pub fn incident(&self) -> Option<&Incident> {
+        if let Phase::Firing(incident) = self { Some(incident) } else { None }
+    }
+
+    pub fn since(&self) -> Option<Time> {
+        match self {
+            Phase::Ok => None,
+            Phase::Pending { since } => Some(*since),
+            Phase::Firing(incident) => Some(incident.since),
+        }
+    }
+}
+
+enum Verdict {
+    Crossed(Severity, Reason),
+    Clear(Reason),
+    NoData,
+}
+
+impl GroupState {
+    /// The state after `tick`, or none if the group is forgotten, and the notice that is due.
+    #[inline]
+    pub fn step(
+        &self,
+        rules: &Rules,
+        is_grouped: bool,
+        reading: &Reading,
+        tick: Time,
+    ) -> (Option<GroupState>, Option<Notice>) {
+        let firing = self.phase.incident().map(|incident| incident.severity);
+        if !is_usable(rules, reading, firing) {
+            return (Some(self.clone()), None);
+        }
+        let absent_since = (is_grouped && !reading.is_present).then(|| self.absent_since.unwrap_or(tick));
+        if absent_since.is_some_and(|since| tick - since >= rules.forget_after) {
+            return (None, firing.map(|_| Notice::Resolved(Reason::Gone)));
+        }
+        let (phase, notice) = match (&self.phase, judge(rules, reading, firing)) {
+            (Phase::Firing(incident), verdict) => incident.step(rules, verdict, tick),
+            (phase, Verdict::NoData) => (phase.clone(), None),
+            (_, Verdict::Clear(_)) => (Phase::Ok, None),
+            (phase, Verdict::Crossed(severity, reason)) => match phase.since().unwrap_or(tick) {
+                since if tick - since < rules.pending_for => (Phase::Pending { since }, None),
+                since => {
+                    let incident =
+                        Incident { since, severity, reason, notified_at: tick, clear_since: None, blank_since: None };
+                    (Phase::Firing(Box::new(incident)), Some(Notice::Firing))
+                }
+            },
+        };
+        (Some(GroupState { phase, absent_since }), notice)
+    }
+
+    /// Brings timers that lie after `now` back to it, as is needed when the clock was set far back.
+    pub fn rewind(&mut self, now: Time) {
+        let timers = match &mut self.phase {
+            Phase::Ok => Vec::new(),
+            Phase::Pending { since } => vec![since],
+            Phase::Firing(incident) => {
+                let Incident { notified_at, clear_since, blank_since, .. } = &mut **incident;
+                [notified_at].into_iter().chain(clear_since).chain(blank_since).collect()
+            }
+        };
+        timers.into_iter().chain(&mut self.absent_since).for_each(|timer| *timer = now.min(*timer));
+    }
+}
+
+impl Incident {
+    fn step(mut self, rules: &Rules, verdict: Verdict, tick: Time) -> (Phase, Option<Notice>) {
+        let resolved = |reason| (Phase::Ok, Some(Notice::Resolved(reason)));
+        let mut notice = None;
+        match verdict {
+            Verdict::Crossed(severity, reason) => {
+                notice = (severity != self.severity).then_some(Notice::Firing);
+                self = Incident { severity, reason, clear_since: None, blank_since: None, ..self };
+            }
+            Verdict::Clear(reason) => {
+                self.blank_since = None;
+                if tick - *self.clear_since.get_or_insert(tick) >= rules.keep_firing_for {
+                    return resolved(reason);
+                }
+            }
+            Verdict::NoData => {
+                if tick - *self.blank_since.get_or_insert(tick) >= rules.forget_after {
+                    return resolved(Reason::Gone);
+                }
+            }
+        }
+        let is_repeat_due = rules.repeat.is_some_and(|repeat| tick - self.notified_at >= repeat);
+        let notice = notice.or(is_repeat_due.then_some(Notice::Repeat));
+        if notice.is_some() {
+            self.notified_at = tick;
+        }
+        (Phase::Firing(Box::new(self)), notice)
+    }
+}
+
+#[inline]
+fn judge(rules: &Rules, reading: &Reading, firing: Option<Severity>) -> Verdict {
+    match (reading.value, rules.on_no_data) {
+        _ if reading.is_exempt => Verdict::Clear(Reason::Threshold),
+        (Some(value), _) => match rules.threshold.judge(value, firing) {
+            Some(severity) => Verdict::Crossed(severity, Reason::Threshold),
+            None => Verdict::Clear(Reason::Threshold),
+        },
+        (None, OnNoData::Keep) => Verdict::NoData,
+        (None, OnNoData::Ok) => Verdict::Clear(Reason::NoData),
+        (None, OnNoData::Alert) => Verdict::Crossed(firing.unwrap_or(rules.threshold.worst().severity), Reason::NoData),
+    }
+}
+
+/// A count with rows missing can show that an upper limit was crossed, and nothing else.
+#[inline]
+fn is_usable(rules: &Rules, reading: &Reading, firing: Option<Severity>) -> bool {
+    match (reading.trust, reading.value) {
+        (Trust::Whole | Trust::Partial, _) => true,
+        (Trust::Floor, Some(value)) => rules.threshold.judge(value, None).is_some_and(|severity| {
+            let bound = rules.threshold.level(severity).crossed_bound(value);
+            Some(severity) >= firing && bound.is_some_and(|bound| bound.direction == Direction::Up)
+        }),
+        _ => false,
+    }
+}

@@ -1,0 +1,57 @@
+//! How far a value can be trusted when the service was away: our own absence must page nobody.
+
+use super::TermReading;
+use crate::model::{Duration, Window};
+use crate::trigger::{Change, Term};
+
+/// From full trust to none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Trust {
+    Whole,
+    /// Used, but marked.
+    Partial,
+    /// A count or sum with rows missing: the true value is at least this.
+    Floor,
+    /// Changes no group.
+    None,
+}
+
+/// The times at which no rows could arrive, ascending and apart.
+#[derive(Clone, Debug, Default)]
+pub struct Downtime(pub Vec<Window>);
+
+impl Downtime {
+    fn within(&self, window: Window) -> Duration {
+        let from_first = &self.0[self.0.partition_point(|down| down.to <= window.from)..];
+        let overlapping = from_first.iter().take_while(|down| down.from < window.to);
+        overlapping.fold(Duration::ZERO, |total, down| total + down.overlap(window))
+    }
+
+    /// Whether more than 5% of `window` is missing.
+    fn spoils(&self, window: Window) -> bool {
+        self.within(window) * 20 > window.length()
+    }
+
+    #[inline]
+    pub fn trust(&self, term: &Term, reading: &TermReading) -> Trust {
+        if self.0.is_empty() {
+            return Trust::Whole;
+        }
+        let (latest, earlier) = (reading.latest.window, reading.earlier.map(|side| side.window));
+        let is_earlier_spoiled = earlier.is_some_and(|earlier| self.spoils(earlier));
+        if reading.value.is_none() {
+            let lacks_step = term.steps.is_some() && self.spoils(Window::ending(latest.from, latest.length()));
+            if self.spoils(latest) || (reading.latest.cell.has_rows && (is_earlier_spoiled || lacks_step)) {
+                return Trust::None;
+            }
+        } else if term.needs_every_row() && (self.spoils(latest) || is_earlier_spoiled) {
+            return if term.change == Change::None && reading.latest.cell.points > 0 {
+                Trust::Floor
+            } else {
+                Trust::None
+            };
+        }
+        let is_touched = |window: Window| self.within(window) > Duration::ZERO;
+        if is_touched(latest) || earlier.is_some_and(is_touched) { Trust::Partial } else { Trust::Whole }
+    }
+}

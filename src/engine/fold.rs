@@ -1,0 +1,164 @@
+//! Aggregates that can be put together from their parts.
+
+use crate::model::{Aggregate, Cell, Time};
+
+/// A sum that carries its own rounding error, so that the order of adding does not show in the result.
+#[derive(Clone, Copy, Debug, Default)]
+struct Sum {
+    rounded: f64,
+    error: f64,
+}
+
+impl Sum {
+    /// Knuth's two-sum.
+    #[inline]
+    fn add(&mut self, value: f64) {
+        let rounded = self.rounded + value;
+        let taken = rounded - self.rounded;
+        self.error += (self.rounded - (rounded - taken)) + (value - taken);
+        self.rounded = rounded;
+    }
+
+    #[inline]
+    fn merge(&mut self, other: Sum) {
+        self.add(other.rounded);
+        self.error += other.error;
+    }
+
+    fn of(values: &[f64]) -> Sum {
+        let mut sum = Sum::default();
+        values.iter().for_each(|&value| sum.add(value));
+        sum
+    }
+
+    fn total(self) -> f64 {
+        if self.rounded.is_finite() { self.rounded + self.error } else { self.rounded }
+    }
+}
+
+/// Picks among values that are never NaN, in lanes that the compiler turns into vector instructions.
+#[inline]
+fn extreme(values: &[f64], beats: impl Fn(f64, f64) -> bool) -> f64 {
+    let pick = |best: f64, value: f64| if beats(value, best) { value } else { best };
+    let (chunks, rest) = values.as_chunks::<4>();
+    let lanes =
+        chunks.iter().fold([values[0]; 4], |best, chunk| std::array::from_fn(|lane| pick(best[lane], chunk[lane])));
+    lanes.iter().chain(rest).copied().fold(values[0], pick)
+}
+
+/// What a run of points adds to any window that holds all of it, worked out once.
+#[derive(Clone, Copy, Debug)]
+pub struct Summary {
+    sum: Sum,
+    min: f64,
+    max: f64,
+}
+
+impl Summary {
+    /// `values` must not be empty.
+    pub fn of(values: &[f64]) -> Summary {
+        Summary { sum: Sum::of(values), min: extreme(values, |a, b| a < b), max: extreme(values, |a, b| a > b) }
+    }
+}
+
+/// An aggregate in the making. Each [`Fold`] keeps only the fields that it needs.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Partial {
+    /// The sum, or in `rounded` the least, greatest or last value.
+    value: Sum,
+    weight: u64,
+    newest: i64,
+    points: u32,
+    pub has_rows: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fold {
+    Count,
+    Sum,
+    Min,
+    Max,
+    Last,
+}
+
+impl Fold {
+    /// Percentiles and distinct counts need every point, and have no fold.
+    pub fn of(aggregate: Aggregate) -> Option<Fold> {
+        match aggregate {
+            Aggregate::Count => Some(Fold::Count),
+            Aggregate::Sum | Aggregate::Avg => Some(Fold::Sum),
+            Aggregate::Min => Some(Fold::Min),
+            Aggregate::Max => Some(Fold::Max),
+            Aggregate::Last | Aggregate::IdleFor { .. } => Some(Fold::Last),
+            Aggregate::CountDistinct | Aggregate::Percentile(_) => None,
+        }
+    }
+
+    #[inline]
+    pub fn point(self, time: i64, value: f64, weight: u32) -> Partial {
+        let rounded = if self == Fold::Sum { value * f64::from(weight) } else { value };
+        Partial { value: Sum { rounded, error: 0.0 }, weight: weight.into(), newest: time, points: 1, has_rows: true }
+    }
+
+    /// Points in order, at least one, with their summary if it is known.
+    #[inline]
+    pub fn run(self, times: &[i64], values: &[f64], summary: Option<&Summary>) -> Partial {
+        let exactly = |rounded| Sum { rounded, error: 0.0 };
+        let value = match (self, summary) {
+            (Fold::Count, _) => Sum::default(),
+            (Fold::Last, _) => exactly(values[values.len() - 1]),
+            (Fold::Sum, Some(summary)) => summary.sum,
+            (Fold::Min, Some(summary)) => exactly(summary.min),
+            (Fold::Max, Some(summary)) => exactly(summary.max),
+            (Fold::Sum, None) => Sum::of(values),
+            (Fold::Min, None) => exactly(extreme(values, |a, b| a < b)),
+            (Fold::Max, None) => exactly(extreme(values, |a, b| a > b)),
+        };
+        Partial {
+            value,
+            weight: values.len() as u64,
+            newest: times[times.len() - 1],
+            points: values.len() as u32,
+            has_rows: true,
+        }
+    }
+
+    #[inline]
+    pub fn merge(self, into: &mut Partial, other: &Partial) {
+        into.has_rows |= other.has_rows;
+        if other.points == 0 {
+            return;
+        }
+        let (held, offered) = (into.value.rounded, other.value.rounded);
+        let is_better = match self {
+            Fold::Count => false,
+            Fold::Sum => {
+                into.value.merge(other.value);
+                false
+            }
+            Fold::Min => into.points == 0 || offered < held,
+            Fold::Max => into.points == 0 || offered > held,
+            Fold::Last => into.points == 0 || (other.newest, offered) > (into.newest, held),
+        };
+        if is_better {
+            (into.value, into.newest) = (other.value, other.newest);
+        }
+        into.weight += other.weight;
+        into.points = into.points.saturating_add(other.points);
+    }
+}
+
+impl Partial {
+    /// The finished aggregate of a window that ends at `end`.
+    #[inline]
+    pub fn finish(&self, aggregate: Aggregate, end: Time) -> Cell {
+        let value = match aggregate {
+            _ if self.points == 0 => 0.0,
+            Aggregate::Count => self.weight as f64,
+            Aggregate::Avg => self.value.total() / self.weight as f64,
+            Aggregate::IdleFor { unit } => (((end - Time(self.newest)).0 - 1) / unit.0) as f64,
+            _ => self.value.total(),
+        };
+        Cell { value, points: self.points, has_rows: self.has_rows }
+    }
+}

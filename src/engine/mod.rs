@@ -1,0 +1,20 @@
+//! Aggregates, rates, comparisons, formulas and alert states. Pure: no I/O, no clock, no tokio.
+
+mod alert;
+mod collector;
+mod downtime;
+mod fold;
+mod groups;
+mod ranked;
+mod readings;
+mod sliding;
+pub mod steps;
+mod term;
+
+pub use alert::{GroupState, Incident, Notice, Phase, Reason};
+pub use collector::{Budget, Collector, Excess};
+pub use downtime::{Downtime, Trust};
+pub use fold::Summary;
+pub use groups::{Groups, Outcome};
+pub use readings::{Reading, Readings};
+pub use term::{Side, TermReading, TermTable, TermWindows};

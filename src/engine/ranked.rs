@@ -1,0 +1,126 @@
+//! Percentiles and distinct counts, which need every point. Both are exact.
+
+use foldhash::HashMap;
+
+use crate::model::{Aggregate, Cell};
+
+/// A point, and the windows that hold it: from `enters` up to, but without, `leaves`.
+#[derive(Clone, Copy, Debug)]
+pub struct Item {
+    /// For a distinct count only the bits matter.
+    pub value: f64,
+    pub weight: u32,
+    pub enters: u32,
+    pub leaves: u32,
+}
+
+/// Sets the value and the points of one group's cell in each window.
+pub fn fill(aggregate: Aggregate, mut items: Vec<Item>, cells: &mut [Cell]) {
+    /// Up to here, picking from each window afresh beats sorting once.
+    const FEW_WINDOWS: usize = 4;
+    match aggregate {
+        Aggregate::Percentile(thousandths)
+            if cells.len() <= FEW_WINDOWS && items.iter().all(|item| item.weight == 1) =>
+        {
+            let mut values = Vec::with_capacity(items.len());
+            for (window, cell) in (0..).zip(cells) {
+                values.clear();
+                values.extend(
+                    items.iter().filter(|item| (item.enters..item.leaves).contains(&window)).map(|item| item.value),
+                );
+                if !values.is_empty() {
+                    let rank = nearest_rank(thousandths, values.len() as u64);
+                    cell.points = values.len() as u32;
+                    cell.value = *values.select_nth_unstable_by(rank as usize - 1, f64::total_cmp).1;
+                }
+            }
+        }
+        Aggregate::Percentile(thousandths) => {
+            items.sort_unstable_by(|a, b| a.value.total_cmp(&b.value));
+            sweep(&items, cells, Ranks { thousandths, tree: vec![0; items.len() + 1], total: 0 });
+        }
+        _ => sweep(&items, cells, Distinct(HashMap::default())),
+    }
+}
+
+/// The place of a percentile among `total` values, from 1. Whole numbers keep it exact.
+fn nearest_rank(thousandths: u16, total: u64) -> u64 {
+    (u128::from(thousandths) * u128::from(total)).div_ceil(1_000).max(1) as u64
+}
+
+/// The items that are in the current window.
+trait Population {
+    fn change(&mut self, items: &[Item], index: usize, sign: i64);
+    fn value(&self, items: &[Item]) -> f64;
+}
+
+/// Walks through the windows, so that each item is added once and removed once however much they overlap.
+fn sweep(items: &[Item], cells: &mut [Cell], mut population: impl Population) {
+    let ordered_by = |key: fn(&Item) -> u32| {
+        let mut order: Vec<(u32, u32)> = items.iter().map(key).zip(0..).collect();
+        order.sort_unstable();
+        order.into_iter().peekable()
+    };
+    let mut changes = [(ordered_by(|item| item.enters), 1), (ordered_by(|item| item.leaves), -1)];
+    let mut points = 0;
+    for (window, cell) in (0..).zip(cells) {
+        for (order, sign) in &mut changes {
+            while let Some((_, index)) = order.next_if(|&(at, _)| at <= window) {
+                population.change(items, index as usize, *sign);
+                points += *sign;
+            }
+        }
+        if points > 0 {
+            (cell.points, cell.value) = (points as u32, population.value(items));
+        }
+    }
+}
+
+/// A Fenwick tree over the weights of items that are sorted by value.
+struct Ranks {
+    thousandths: u16,
+    tree: Vec<i64>,
+    total: i64,
+}
+
+impl Population for Ranks {
+    fn change(&mut self, items: &[Item], index: usize, sign: i64) {
+        let weight = i64::from(items[index].weight) * sign;
+        self.total += weight;
+        let mut node = index + 1;
+        while node < self.tree.len() {
+            self.tree[node] += weight;
+            node += node & node.wrapping_neg();
+        }
+    }
+
+    fn value(&self, items: &[Item]) -> f64 {
+        let mut wanted = nearest_rank(self.thousandths, self.total as u64) as i64;
+        let mut passed = 0;
+        for bit in (0..=items.len().ilog2()).rev() {
+            if let Some(&weight) = self.tree.get(passed + (1 << bit)).filter(|&&weight| weight < wanted) {
+                wanted -= weight;
+                passed += 1 << bit;
+            }
+        }
+        items[passed].value
+    }
+}
+
+struct Distinct(HashMap<u64, i64>);
+
+impl Population for Distinct {
+    fn change(&mut self, items: &[Item], index: usize, sign: i64) {
+        let value = items[index].value;
+        let key = if value == 0.0 { 0 } else { value.to_bits() };
+        let count = self.0.entry(key).or_default();
+        *count += sign;
+        if *count == 0 {
+            self.0.remove(&key);
+        }
+    }
+
+    fn value(&self, _: &[Item]) -> f64 {
+        self.0.len() as f64
+    }
+}

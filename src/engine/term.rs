@@ -1,0 +1,185 @@
+//! One calculation's value at a tick: the windows that it needs, and the arithmetic between them.
+
+use std::num::NonZeroU32;
+
+use foldhash::HashMap;
+
+use crate::model::{Cell, Duration, Grid, Time, Window};
+use crate::trigger::{Change, Term};
+
+/// The change per window between two aggregates that lie `windows_apart` windows from each other.
+fn rate(latest: f64, earlier: f64, windows_apart: NonZeroU32) -> f64 {
+    (latest - earlier) / f64::from(windows_apart.get())
+}
+
+/// From 0 to 0 is no change; from 0 to anything else is infinite, with its sign.
+fn percent_change(latest: f64, earlier: f64) -> f64 {
+    if latest == earlier { 0.0 } else { (latest - earlier) / earlier.abs() * 100.0 }
+}
+
+/// A window and what was found in it.
+#[derive(Clone, Copy, Debug)]
+pub struct Side {
+    pub window: Window,
+    pub cell: Cell,
+    /// The aggregate, or no data.
+    pub value: Option<f64>,
+}
+
+/// A value with everything that explains it.
+#[derive(Clone, Copy, Debug)]
+pub struct TermReading {
+    pub value: Option<f64>,
+    pub latest: Side,
+    pub earlier: Option<Side>,
+    /// More than one where a rate crossed a gap.
+    pub windows_apart: NonZeroU32,
+}
+
+/// The windows that a run of ticks needs at first, each named once.
+pub struct TermWindows {
+    /// Ascending.
+    pub all: Vec<Window>,
+    /// For each tick, the indices of its latest and its earlier window; the same if it has only one.
+    of_tick: Vec<(usize, usize)>,
+}
+
+impl TermWindows {
+    pub fn new(term: &Term, duration: Duration, ticks: &[Time]) -> TermWindows {
+        let offset = match term.change {
+            Change::None => Duration::ZERO,
+            Change::Rate { .. } => duration,
+            Change::Compare { offset, .. } => offset,
+        };
+        let all = distinct_windows(ticks.iter().map(|&tick| tick - offset).chain(ticks.iter().copied()), duration);
+        let of_tick = ticks.iter().map(|&tick| (index_of(&all, tick), index_of(&all, tick - offset))).collect();
+        TermWindows { all, of_tick }
+    }
+}
+
+fn distinct_windows(ends: impl Iterator<Item = Time>, duration: Duration) -> Vec<Window> {
+    let mut windows: Vec<Window> = ends.map(|end| Window::ending(end, duration)).collect();
+    windows.sort();
+    windows.dedup();
+    windows
+}
+
+fn index_of(windows: &[Window], end: Time) -> usize {
+    windows.partition_point(|window| window.to < end)
+}
+
+/// A group whose latest window has points at a tick, while the preceding one has none.
+#[derive(Clone, Copy)]
+pub struct Gap {
+    group: usize,
+    tick: usize,
+    /// Where the empty preceding window starts.
+    start: Time,
+}
+
+/// What a source found for one term over a run of ticks.
+pub struct TermTable {
+    windows: TermWindows,
+    pub grid: Grid,
+    /// The time of the dataset's first row; needed only for `compare`.
+    first_row: Option<Time>,
+    /// By group and tick: how many windows back the other side of a gap lies, and what it holds.
+    bridges: HashMap<(usize, usize), (NonZeroU32, Cell)>,
+}
+
+impl TermTable {
+    pub fn new(windows: TermWindows, grid: Grid, first_row: Option<Time>) -> TermTable {
+        TermTable { windows, grid, first_row, bridges: HashMap::default() }
+    }
+
+    /// The gaps that a rate might cross.
+    pub fn gaps(&self, term: &Term) -> Vec<Gap> {
+        let mut gaps = Vec::new();
+        if matches!(term.change, Change::Rate { .. }) && term.max_gap > 0 {
+            for (group, cells) in self.grid.cells.chunks(self.grid.windows).enumerate() {
+                for (tick, &(latest, preceding)) in self.windows.of_tick.iter().enumerate() {
+                    if cells[preceding].points == 0 && cells[latest].points > 0 {
+                        gaps.push(Gap { group, tick, start: self.windows.all[preceding].from });
+                    }
+                }
+            }
+        }
+        gaps
+    }
+
+    /// The stretches in which the other sides of `gaps` may lie.
+    pub fn stretches(gaps: &[Gap], term: &Term, duration: Duration) -> Vec<Window> {
+        distinct_windows(gaps.iter().map(|gap| gap.start), duration * term.max_gap.into())
+    }
+
+    /// For each gap, the windows to try, given how long each group was `idle` in the `stretches`.
+    pub fn locate(&self, gaps: &[Gap], stretches: &[Window], idle: &Grid) -> Vec<(Gap, u32)> {
+        let located = gaps.iter().filter_map(|&gap| {
+            let idle = idle.find(&self.grid.groups[gap.group], index_of(stretches, gap.start));
+            (idle.points > 0).then_some((gap, idle.value as u32))
+        });
+        located.collect()
+    }
+
+    /// The windows named by `candidates`: each a gap, and how many further empty windows to pass over.
+    pub fn far_windows(candidates: &[(Gap, u32)], duration: Duration) -> Vec<Window> {
+        distinct_windows(candidates.iter().map(|&(gap, passed)| gap.start - duration * passed.into()), duration)
+    }
+
+    /// Takes for each gap the first of its `candidates` that has points in `far`.
+    pub fn bridge(&mut self, candidates: &[(Gap, u32)], windows: &[Window], far: &Grid) {
+        for &(gap, passed) in candidates {
+            let window = index_of(windows, gap.start - windows[0].length() * passed.into());
+            let cell = far.find(&self.grid.groups[gap.group], window);
+            if cell.points > 0 {
+                let windows_apart = NonZeroU32::MIN.saturating_add(1).saturating_add(passed);
+                self.bridges.entry((gap.group, gap.tick)).or_insert((windows_apart, cell));
+            }
+        }
+    }
+
+    /// The value for the `group` of the grid, or for one that is not in it, at the `tick` of the run.
+    #[inline]
+    pub fn reading(&self, term: &Term, group: Option<usize>, tick: usize) -> TermReading {
+        let is_count = term.calculation.aggregate().is_count();
+        let side = |window: Window, cell: Cell| Side {
+            window,
+            cell,
+            value: (cell.points > 0 || is_count).then_some(cell.value),
+        };
+        let side_at = |index: usize| {
+            side(self.windows.all[index], group.map(|group| self.grid.cell(group, index)).unwrap_or_default())
+        };
+        let usable = |side: Side| side.value.filter(|_| side.cell.points >= term.min_points);
+
+        let (latest, earlier) = self.windows.of_tick[tick];
+        let (latest, mut earlier) = (side_at(latest), side_at(earlier));
+        let duration = latest.window.length();
+        let mut windows_apart = NonZeroU32::MIN;
+        if earlier.cell.points == 0
+            && let Some(&(apart, cell)) = group.and_then(|group| self.bridges.get(&(group, tick)))
+        {
+            windows_apart = apart;
+            earlier = side(Window::ending(latest.window.to - duration * apart.get().into(), duration), cell);
+        }
+        let both = usable(latest).zip(usable(earlier));
+        let value = match term.change {
+            Change::None => usable(latest),
+            Change::Rate { counter } => both
+                .map(|(latest, earlier)| rate(latest, earlier, windows_apart))
+                .filter(|&rate| !(counter && rate < 0.0)),
+            // A window that the data only half fills is no baseline.
+            Change::Compare { .. } if self.first_row.is_none_or(|first| first > earlier.window.from) => None,
+            Change::Compare { percent: true, .. } => both.map(|(latest, earlier)| percent_change(latest, earlier)),
+            Change::Compare { percent: false, .. } => both.map(|(latest, earlier)| latest - earlier),
+        };
+        let scaled = |value: f64| term.per.map_or(value, |per| value * per.as_seconds() / duration.as_seconds());
+        TermReading {
+            // Adding zero turns -0 into 0.
+            value: value.map(|value| scaled(value) + 0.0).filter(|value| !value.is_nan()),
+            latest,
+            earlier: (term.change != Change::None).then_some(earlier),
+            windows_apart,
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! A run of ticks of one trigger: reads the windows that the engine names, and hands them over.
+//!
+//! The service, `backtest`, `query`, `test`, `tune` and the web page all come through here, which is
+//! why they cannot disagree.
+
+use crate::engine::{Budget, Groups, Outcome, Readings, TermTable, TermWindows, steps};
+use crate::model::{Aggregate, Duration, Grid, Limits, Time, Window};
+use crate::source::{Source, SourceError};
+use crate::trigger::{Change, Measure, Term, Trigger};
+
+/// Groups times windows that a run of several ticks may hold.
+const CELLS_IN_A_RUN: usize = 1 << 20;
+const FIRST_RUN: usize = 256;
+
+/// Moves `groups` through `ticks`, which ascend, and shows `visit` each known group at each.
+pub async fn advance(
+    source: &dyn Source,
+    trigger: &Trigger,
+    groups: &mut Groups,
+    ticks: impl Iterator<Item = Time>,
+    limits: &Limits,
+    mut visit: impl FnMut(&Outcome),
+) -> Result<(), SourceError> {
+    let active = ticks.filter(|&tick| trigger.schedule.is_active(tick));
+    read_in_runs(source, &trigger.measure, active, limits, |readings| {
+        let mut ticks = 0..readings.ticks.len();
+        Ok(ticks.try_for_each(|tick| groups.advance(&trigger.rules, readings, tick, limits.groups, &mut visit))?)
+    })
+    .await
+}
+
+/// Shows `visit` the readings of `ticks`, in runs as long as fit in memory.
+pub async fn read_in_runs(
+    source: &dyn Source,
+    measure: &Measure,
+    mut ticks: impl Iterator<Item = Time>,
+    limits: &Limits,
+    mut visit: impl FnMut(&Readings) -> Result<(), SourceError>,
+) -> Result<(), SourceError> {
+    let mut waiting: Vec<Time> = Vec::new();
+    let mut length = FIRST_RUN;
+    loop {
+        waiting.extend(ticks.by_ref().take(length.saturating_sub(waiting.len())));
+        let run = &waiting[..length.min(waiting.len())];
+        // An earlier window may hold as many groups again as the latest.
+        let budget = match run.len() {
+            0 => return Ok(()),
+            1 => Budget { groups: limits.groups.saturating_mul(2), cells: usize::MAX, points: limits.points },
+            _ => Budget { groups: usize::MAX, cells: CELLS_IN_A_RUN, points: limits.points },
+        };
+        match read(source, measure, run, budget).await {
+            Err(SourceError::Excess(_)) if run.len() > 1 => length = run.len().div_ceil(4),
+            Err(error) => return Err(error),
+            Ok(readings) => {
+                visit(&readings)?;
+                let done = run.len();
+                length = (CELLS_IN_A_RUN / 4 / readings.groups.len().max(1)).clamp(1, done * 2);
+                waiting.drain(..done);
+            }
+        }
+    }
+}
+
+async fn read<'a>(
+    source: &dyn Source,
+    measure: &'a Measure,
+    ticks: &'a [Time],
+    budget: Budget,
+) -> Result<Readings<'a>, SourceError> {
+    let mut tables = Vec::with_capacity(measure.terms.len());
+    for term in &measure.terms {
+        tables.push(TermReader { source, term, duration: measure.duration, budget }.table(ticks).await?);
+    }
+    let reach = Window { from: ticks[0] - measure.look_back(), to: ticks[ticks.len() - 1] };
+    Ok(Readings::new(measure, ticks, tables, source.downtime(reach)))
+}
+
+struct TermReader<'a> {
+    source: &'a dyn Source,
+    term: &'a Term,
+    duration: Duration,
+    budget: Budget,
+}
+
+impl TermReader<'_> {
+    async fn table(&self, ticks: &[Time]) -> Result<TermTable, SourceError> {
+        let windows = TermWindows::new(self.term, self.duration, ticks);
+        let grid = self.grid(&windows.all).await?;
+        let first_row = match self.term.change {
+            Change::Compare { .. } => self.source.first_row(&self.term.selection, windows.all[0].from).await?,
+            _ => None,
+        };
+        let mut table = TermTable::new(windows, grid, first_row);
+        self.bridge_gaps(&mut table).await?;
+        Ok(table)
+    }
+
+    /// Most ticks have no gap, so the windows beyond one are read only when needed.
+    async fn bridge_gaps(&self, table: &mut TermTable) -> Result<(), SourceError> {
+        let gaps = table.gaps(self.term);
+        if gaps.is_empty() {
+            return Ok(());
+        }
+        let candidates = if self.term.steps.is_some() {
+            // A window with points may still have no step, so each has to be tried.
+            self.budget.admit_points(gaps.len() * self.term.max_gap as usize)?;
+            gaps.iter().flat_map(|&gap| (0..self.term.max_gap).map(move |passed| (gap, passed))).collect()
+        } else {
+            let stretches = TermTable::stretches(&gaps, self.term, self.duration);
+            let idle = Aggregate::IdleFor { unit: self.duration };
+            table.locate(
+                &gaps,
+                &stretches,
+                &self.source.aggregate(&self.term.selection, idle, &stretches, self.budget).await?,
+            )
+        };
+        if !candidates.is_empty() {
+            let windows = TermTable::far_windows(&candidates, self.duration);
+            table.bridge(&candidates, &windows, &self.grid(&windows).await?);
+        }
+        Ok(())
+    }
+
+    async fn grid(&self, windows: &[Window]) -> Result<Grid, SourceError> {
+        let TermReader { source, term, duration, budget } = *self;
+        let Some(kind) = term.steps else {
+            return source.aggregate(&term.selection, term.calculation.aggregate(), windows, budget).await;
+        };
+        let ranges = Window::join(windows.iter().copied());
+        let points_from = async |look_back: Duration| {
+            let widened = Window::join(ranges.iter().map(|range| Window { from: range.from - look_back, ..*range }));
+            source.points(&term.selection, term.series_by.as_deref(), &widened, budget).await
+        };
+        // The point before a window is nearly always in the window before it.
+        let mut series = points_from(duration).await?;
+        if term.step_reach(duration) > duration && steps::lacks_predecessor(&series, &ranges, duration) {
+            series = points_from(term.step_reach(duration)).await?;
+        }
+        Ok(steps::aggregate(term, kind, windows, series, budget)?)
+    }
+}

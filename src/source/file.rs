@@ -1,0 +1,73 @@
+//! Rows held in memory as a source, whatever dataset is asked for.
+
+use async_trait::async_trait;
+
+use super::scan::{EventAggregator, EventSeries};
+use super::{Names, Source, SourceError};
+use crate::engine::Budget;
+use crate::model::{Aggregate, Events, Grid, Selection, SeriesPoints, Window};
+use crate::store::{Columns, Table};
+
+#[derive(Default)]
+pub struct FileSource {
+    /// Each sorted by time, with the window that holds it.
+    tables: Vec<(Window, Events)>,
+    /// Every column of the file, also those that were not loaded.
+    pub columns: Vec<String>,
+}
+
+impl FileSource {
+    pub fn add(&mut self, mut events: Events) {
+        events.sort_by_time();
+        let rows = events.len();
+        for column in
+            events.columns.values_mut().filter(|column| column.entries() < rows && column.entries() > rows / 8)
+        {
+            *column = column.dense(rows).into_owned();
+        }
+        self.tables.extend(events.span().map(|span| (span, events)));
+    }
+
+    fn tables<'a>(&'a self, ranges: &'a [Window], columns: Columns<'a>) -> impl Iterator<Item = Table<'a>> {
+        self.tables
+            .iter()
+            .filter(|(span, _)| span.overlaps_any(ranges))
+            .map(move |(_, events)| Table::of(events, true, &columns))
+    }
+}
+
+#[async_trait]
+impl Source for FileSource {
+    async fn aggregate(
+        &self,
+        selection: &Selection,
+        aggregate: Aggregate,
+        windows: &[Window],
+        budget: Budget,
+    ) -> Result<Grid, SourceError> {
+        let mut aggregator = EventAggregator::new(selection, aggregate, windows, budget);
+        self.tables(&Window::join(windows.iter().copied()), aggregator.columns())
+            .try_for_each(|table| aggregator.add(&table))?;
+        Ok(aggregator.finish())
+    }
+
+    async fn points(
+        &self,
+        selection: &Selection,
+        series_by: Option<&[String]>,
+        ranges: &[Window],
+        budget: Budget,
+    ) -> Result<Vec<SeriesPoints>, SourceError> {
+        let mut scan = EventSeries::new(selection, series_by, ranges, budget);
+        self.tables(ranges, scan.columns()).try_for_each(|table| scan.add(&table))?;
+        Ok(scan.finish())
+    }
+
+    async fn extent(&self, _: &Selection) -> Result<Option<Window>, SourceError> {
+        Ok(self.tables.iter().map(|(span, _)| *span).reduce(Window::hull))
+    }
+
+    async fn names(&self, _: &str) -> Result<Names, SourceError> {
+        Ok(Names::Columns(self.columns.clone()))
+    }
+}

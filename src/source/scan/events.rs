@@ -1,0 +1,216 @@
+//! Aggregates and series from tables of events.
+
+use foldhash::fast::RandomState;
+use indexmap::{IndexMap, IndexSet};
+
+use super::keys::Keys;
+use super::matching::matching_rows;
+use crate::engine::{Budget, Collector, Excess};
+use crate::model::{Aggregate, Column, Dictionary, Grid, Group, Selection, SeriesPoints, Value, Window};
+use crate::store::{Columns, Table};
+
+fn needed_columns(selection: &Selection) -> Vec<&str> {
+    selection.label_columns().chain(selection.column.as_deref()).collect()
+}
+
+/// The text of `row` in each of the named columns; empty where it has none.
+fn texts(table: &Table, names: &[String], row: usize) -> Vec<String> {
+    let text =
+        |name: &String| table.column(name).and_then(|column| column.value(row)).map(|value| value.text().into_owned());
+    names.iter().map(|name| text(name).unwrap_or_default()).collect()
+}
+
+fn keys_by<'a>(table: &Table, rows: &'a [u32], names: &[String]) -> Keys<'a> {
+    let mut keys = Keys::new(rows);
+    names.iter().filter_map(|name| table.column(name)).for_each(|column| keys.split_by(column, false));
+    keys
+}
+
+/// Takes tables one by one, and gives each group's aggregate in each window.
+pub struct EventAggregator<'a> {
+    selection: &'a Selection,
+    aggregate: Aggregate,
+    ranges: Vec<Window>,
+    windows: usize,
+    collector: Collector<'a>,
+    /// In the collector's order.
+    groups: IndexSet<Group, RandomState>,
+    /// Numbers the texts of a distinct count.
+    words: Dictionary,
+}
+
+impl<'a> EventAggregator<'a> {
+    pub fn new(
+        selection: &'a Selection,
+        aggregate: Aggregate,
+        windows: &'a [Window],
+        budget: Budget,
+    ) -> EventAggregator<'a> {
+        EventAggregator::continuing(selection, aggregate, windows, Collector::new(aggregate, windows, budget), &[])
+    }
+
+    /// Goes on with a collector that holds `groups` already.
+    pub fn continuing(
+        selection: &'a Selection,
+        aggregate: Aggregate,
+        windows: &[Window],
+        collector: Collector<'a>,
+        groups: &[Group],
+    ) -> EventAggregator<'a> {
+        let (ranges, groups) = (Window::join(windows.iter().copied()), groups.iter().cloned().collect());
+        EventAggregator {
+            selection,
+            aggregate,
+            ranges,
+            windows: windows.len(),
+            collector,
+            groups,
+            words: Dictionary::default(),
+        }
+    }
+
+    pub fn columns(&self) -> Columns<'a> {
+        Columns { named: needed_columns(self.selection), all_text: false }
+    }
+
+    pub fn add(&mut self, table: &Table) -> Result<(), Excess> {
+        let selection = self.selection;
+        let rows = matching_rows(table, &selection.clauses, &self.ranges);
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let groups = keys_by(table, &rows, &selection.group_by).resolve(|row| {
+            let (index, is_new) = self.groups.insert_full(Group::new(texts(table, &selection.group_by, row)));
+            if is_new { self.collector.add_group() } else { Ok(index) }
+        })?;
+        let (collector, words) = (&mut self.collector, &mut self.words);
+        let absent = Column::default();
+        match (selection.column.as_ref().map(|name| table.column(name).unwrap_or(&absent)), self.aggregate) {
+            (None, _) => collect(collector, table, &rows, &groups, |_| Some(0.0)),
+            (Some(column), Aggregate::Count) => {
+                collect(collector, table, &rows, &groups, |row| column.value(row).map(|_| 0.0))
+            }
+            (Some(column), Aggregate::CountDistinct) => {
+                let mut by_code = vec![None; column.dictionary.len()];
+                collect(collector, table, &rows, &groups, |row| match column.value(row)? {
+                    Value::Number(number) => Some(number),
+                    Value::Text(text) => {
+                        Some(*by_code[column.codes[row] as usize - 1].get_or_insert_with(|| identity(text, words)))
+                    }
+                });
+            }
+            (Some(column), _) => collect(collector, table, &rows, &groups, |row| {
+                column.numbers.get(row).copied().filter(|number| !number.is_nan())
+            }),
+        }
+        self.collector.check_points()
+    }
+
+    pub fn finish(self) -> Grid {
+        Grid::sorting(self.groups.into_iter().collect(), self.windows, self.collector.finish())
+    }
+}
+
+/// A float whose bits stand for `text`: the number that it spells, or else a NaN that carries its place in `words`.
+fn identity(text: &str, words: &mut Dictionary) -> f64 {
+    if let Value::Number(number) = Value::from_spelling(text) {
+        return number;
+    }
+    let place = words.get_index_of(text).unwrap_or_else(|| words.insert_full(text.into()).0);
+    f64::from_bits(f64::NAN.to_bits() | place as u64)
+}
+
+#[inline]
+fn collect(
+    collector: &mut Collector,
+    table: &Table,
+    rows: &[u32],
+    groups: &[u32],
+    mut point_of: impl FnMut(usize) -> Option<f64>,
+) {
+    let (mut pane, mut pane_times) = (0, 0..0);
+    for (&row, &group) in rows.iter().zip(groups) {
+        let (row, group) = (row as usize, group as usize);
+        let time = table.times[row];
+        if !pane_times.contains(&time) {
+            (pane, pane_times) = collector.pane_at(time);
+        }
+        match point_of(row) {
+            Some(value) => collector.add_point(group, pane, time, value, table.weights.get(row).copied().unwrap_or(1)),
+            None => collector.add_row(group, pane),
+        }
+    }
+}
+
+/// Takes tables one by one, and gives the points of each series.
+pub struct EventSeries<'a> {
+    selection: &'a Selection,
+    series_by: Option<&'a [String]>,
+    ranges: &'a [Window],
+    budget: Budget,
+    points: usize,
+    /// By the group's values, and then those that tell its series apart.
+    series: IndexMap<Vec<String>, SeriesPoints, RandomState>,
+}
+
+impl<'a> EventSeries<'a> {
+    pub fn new(
+        selection: &'a Selection,
+        series_by: Option<&'a [String]>,
+        ranges: &'a [Window],
+        budget: Budget,
+    ) -> EventSeries<'a> {
+        EventSeries { selection, series_by, ranges, budget, points: 0, series: IndexMap::default() }
+    }
+
+    pub fn columns(&self) -> Columns<'a> {
+        let mut named = needed_columns(self.selection);
+        named.extend(self.series_by.unwrap_or_default().iter().map(String::as_str));
+        Columns { named, all_text: self.series_by.is_none() }
+    }
+
+    pub fn add(&mut self, table: &Table) -> Result<(), Excess> {
+        let selection = self.selection;
+        let rows = matching_rows(table, &selection.clauses, self.ranges);
+        self.points += rows.len();
+        self.budget.admit_points(self.points)?;
+
+        let named: Vec<String> = selection.group_by.iter().chain(self.series_by.unwrap_or_default()).cloned().collect();
+        let is_label = |name: &str, column: &Column| {
+            self.series_by.is_none() && !column.codes.is_empty() && selection.column.as_deref() != Some(name)
+        };
+        let mut labels: Vec<_> = table.columns.iter().filter(|(name, column)| is_label(name, column)).collect();
+        labels.sort_by_key(|(name, _)| *name);
+        labels.dedup_by_key(|(name, _)| *name);
+        let mut keys = keys_by(table, &rows, &named);
+        labels.iter().for_each(|(_, column)| keys.split_by(column, true));
+        let places = keys.resolve(|row| {
+            let mut key = texts(table, &named, row);
+            for (name, column) in &labels {
+                if let Some(value) = column.value(row).filter(|value| value.number().is_none()) {
+                    key.extend([name.to_string(), value.text().into_owned()]);
+                }
+            }
+            let group = Group::new(key[..selection.group_by.len()].to_vec());
+            let entry = self.series.entry(key);
+            let place = entry.index();
+            entry.or_insert(SeriesPoints { group, ..SeriesPoints::default() });
+            Ok::<_, Excess>(place)
+        })?;
+
+        let numbers =
+            selection.column.as_ref().and_then(|name| table.column(name)).map_or(&[][..], |column| &column.numbers);
+        for (&row, place) in rows.iter().zip(places) {
+            let series = &mut self.series[place as usize];
+            series.times.push(table.times[row as usize]);
+            series.values.push(numbers.get(row as usize).copied().unwrap_or(f64::NAN));
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Vec<SeriesPoints> {
+        let mut series: Vec<SeriesPoints> = self.series.into_values().collect();
+        series.iter_mut().for_each(SeriesPoints::sort);
+        series
+    }
+}

@@ -1,0 +1,60 @@
+//! Numbering rows by the values of some columns, so that text is looked at once for each combination.
+
+use foldhash::HashMap;
+
+use crate::model::Column;
+
+/// Up to here, combining dictionary codes by arithmetic is cheaper than hashing them.
+const MOST_COMBINATIONS: usize = 1 << 16;
+
+/// Rows with the same key agree on every column that was added.
+pub struct Keys<'a> {
+    rows: &'a [u32],
+    keys: Vec<u32>,
+    /// Every key is less than this.
+    bound: usize,
+}
+
+impl<'a> Keys<'a> {
+    pub fn new(rows: &'a [u32]) -> Keys<'a> {
+        Keys { rows, keys: vec![0; rows.len()], bound: 1 }
+    }
+
+    /// With `text_only`, a cell that reads as a number counts as absent.
+    pub fn split_by(&mut self, column: &Column, text_only: bool) {
+        let codes = column.dictionary.len() + 1;
+        let keys = self.keys.iter_mut().zip(self.rows);
+        if column.numbers.is_empty() && !column.codes.is_empty() && self.bound * codes <= MOST_COMBINATIONS {
+            keys.for_each(|(key, &row)| *key = *key * codes as u32 + column.codes[row as usize]);
+            self.bound *= codes;
+            return;
+        }
+        let mut numbering: HashMap<(u32, u32, u64), u32> = HashMap::default();
+        for (key, &row) in keys {
+            let code = column.codes.get(row as usize).copied().unwrap_or(0);
+            let number = column.numbers.get(row as usize).filter(|number| !number.is_nan());
+            let combination = match number {
+                Some(_) if text_only => (*key, 0, u64::MAX),
+                Some(number) => (*key, code, number.to_bits()),
+                None => (*key, code, u64::MAX),
+            };
+            let next = numbering.len() as u32;
+            *key = *numbering.entry(combination).or_insert(next);
+        }
+        self.bound = numbering.len();
+    }
+
+    /// For each row, what `resolve` says of the first row that has its key.
+    pub fn resolve<E>(mut self, mut resolve: impl FnMut(usize) -> Result<usize, E>) -> Result<Vec<u32>, E> {
+        const UNRESOLVED: u32 = u32::MAX;
+        let mut resolved = vec![UNRESOLVED; self.bound];
+        for (key, &row) in self.keys.iter_mut().zip(self.rows) {
+            let known = &mut resolved[*key as usize];
+            if *known == UNRESOLVED {
+                *known = resolve(row as usize)? as u32;
+            }
+            *key = *known;
+        }
+        Ok(self.keys)
+    }
+}

@@ -1,0 +1,9 @@
+//! Reading rows that are in memory, for the embedded store and for files.
+
+mod events;
+mod keys;
+mod matching;
+mod samples;
+
+pub use events::{EventAggregator, EventSeries};
+pub use samples::{Plan, aggregate_samples, sample_series};

@@ -1,0 +1,136 @@
+//! The pieces that blobs are made of. Reading gives `None` for bytes that writing cannot have made.
+
+use pco::data_types::Number;
+
+/// Shorter lists gain nothing from compression.
+const SHORTEST_COMPRESSED: usize = 64;
+const PLAIN: u64 = 0;
+const COMPRESSED: u64 = 1;
+
+/// A number with a fixed little-endian form.
+pub trait Item: Number {
+    const SIZE: usize;
+    fn put(self, bytes: &mut Vec<u8>);
+    fn take(bytes: &[u8]) -> Option<Self>;
+}
+
+macro_rules! items {
+    ($($type:ty),*) => {$(
+        impl Item for $type {
+            const SIZE: usize = size_of::<$type>();
+
+            fn put(self, bytes: &mut Vec<u8>) {
+                bytes.extend(self.to_le_bytes());
+            }
+
+            fn take(bytes: &[u8]) -> Option<$type> {
+                Some(<$type>::from_le_bytes(bytes.try_into().ok()?))
+            }
+        }
+    )*};
+}
+
+items!(u32, i64, f64);
+
+pub struct Encoder {
+    pub bytes: Vec<u8>,
+    compresses: bool,
+}
+
+impl Encoder {
+    /// For batches, which are written once and usually never read.
+    pub fn plain() -> Encoder {
+        Encoder { bytes: Vec::new(), compresses: false }
+    }
+
+    pub fn compressing() -> Encoder {
+        Encoder { bytes: Vec::new(), compresses: true }
+    }
+
+    /// Seven bits to a byte, lowest first.
+    pub fn count(&mut self, mut number: u64) {
+        while number >= 0x80 {
+            self.bytes.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.bytes.push(number as u8);
+    }
+
+    /// A number near zero, of either sign.
+    pub fn difference(&mut self, number: i64) {
+        self.count(((number << 1) ^ (number >> 63)) as u64);
+    }
+
+    pub fn slice(&mut self, bytes: &[u8]) {
+        self.count(bytes.len() as u64);
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    pub fn numbers<T: Item>(&mut self, numbers: &[T]) {
+        let is_worthwhile = self.compresses && numbers.len() >= SHORTEST_COMPRESSED;
+        let config = pco::ChunkConfig::default().with_compression_level(4);
+        if let Some(compressed) =
+            is_worthwhile.then(|| pco::standalone::simple_compress(numbers, &config).ok()).flatten()
+        {
+            self.count(COMPRESSED);
+            self.slice(&compressed);
+        } else {
+            self.count(PLAIN);
+            self.count((numbers.len() * T::SIZE) as u64);
+            numbers.iter().for_each(|number| number.put(&mut self.bytes));
+        }
+    }
+
+    pub fn text(&mut self, text: &str) {
+        let is_worthwhile = self.compresses && text.len() >= SHORTEST_COMPRESSED;
+        let compressed = is_worthwhile.then(|| zstd::bulk::compress(text.as_bytes(), 1).ok()).flatten();
+        self.count(if compressed.is_some() { COMPRESSED } else { PLAIN });
+        self.slice(compressed.as_deref().unwrap_or(text.as_bytes()));
+    }
+}
+
+pub struct Decoder<'a>(pub &'a [u8]);
+
+impl<'a> Decoder<'a> {
+    pub fn count(&mut self) -> Option<u64> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = *self.0.split_off_first()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(number);
+            }
+        }
+        None
+    }
+
+    pub fn difference(&mut self) -> Option<i64> {
+        self.count().map(|number| (number >> 1) as i64 ^ -((number & 1) as i64))
+    }
+
+    pub fn number<T: Item>(&mut self) -> Option<T> {
+        T::take(self.0.split_off(..T::SIZE)?)
+    }
+
+    pub fn slice(&mut self) -> Option<&'a [u8]> {
+        let length = self.count()?.try_into().ok()?;
+        self.0.split_off(..length)
+    }
+
+    pub fn numbers<T: Item>(&mut self) -> Option<Vec<T>> {
+        match (self.count()?, self.slice()?) {
+            (PLAIN, bytes) => bytes.chunks(T::SIZE).map(T::take).collect(),
+            (COMPRESSED, bytes) => pco::standalone::simple_decompress(bytes).ok(),
+            _ => None,
+        }
+    }
+
+    pub fn text(&mut self) -> Option<String> {
+        let bytes = match (self.count()?, self.slice()?) {
+            (PLAIN, bytes) => bytes.to_vec(),
+            (COMPRESSED, bytes) => zstd::decode_all(bytes).ok()?,
+            _ => return None,
+        };
+        String::from_utf8(bytes).ok()
+    }
+}

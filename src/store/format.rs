@@ -1,0 +1,137 @@
+//! The blobs in `rows.db`. A change here is a new format version.
+
+use super::blocks::SampleBlock;
+use super::catalog::Points;
+use super::codec::{Decoder, Encoder, Item};
+use crate::model::{Column, Events, Sample, Time};
+
+/// Samples with the ids of their series, in order of arrival.
+pub fn write_sample_batch(samples: impl Iterator<Item = (i64, Sample)>) -> Vec<u8> {
+    let mut out = Encoder::plain();
+    let (mut last_id, mut last_time) = (0, 0);
+    for (id, sample) in samples {
+        out.difference(id - last_id);
+        out.difference(sample.time.0.wrapping_sub(last_time));
+        sample.value.put(&mut out.bytes);
+        (last_id, last_time) = (id, sample.time.0);
+    }
+    out.bytes
+}
+
+pub fn read_sample_batch(bytes: &[u8]) -> Option<Vec<(i64, Sample)>> {
+    let mut input = Decoder(bytes);
+    let mut samples = Vec::new();
+    let (mut id, mut time) = (0i64, 0i64);
+    while !input.0.is_empty() {
+        id = id.checked_add(input.difference()?)?;
+        time = time.wrapping_add(input.difference()?);
+        samples.push((id, Sample { time: Time(time), value: input.number()? }));
+    }
+    Some(samples)
+}
+
+/// Series by ascending id, none of them empty. Times are kept as the steps between them, which repeat.
+pub fn write_sample_block(series: &[(i64, &Points)]) -> Vec<u8> {
+    let mut out = Encoder::compressing();
+    let (mut steps, mut values) = (Vec::new(), Vec::new());
+    let (mut last_id, mut last_start) = (0, 0);
+    out.count(series.len() as u64);
+    for &(id, points) in series {
+        out.difference(id - last_id);
+        out.count(points.times.len() as u64);
+        out.difference(points.times[0].wrapping_sub(last_start));
+        (last_id, last_start) = (id, points.times[0]);
+        steps.extend(points.times.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])));
+        values.extend_from_slice(&points.values);
+    }
+    out.numbers::<i64>(&steps);
+    out.numbers::<f64>(&values);
+    out.bytes
+}
+
+pub fn read_sample_block(bytes: &[u8]) -> Option<SampleBlock> {
+    let mut input = Decoder(bytes);
+    let mut headers = Vec::new();
+    let (mut id, mut start) = (0i64, 0i64);
+    for _ in 0..input.count()? {
+        id = id.checked_add(input.difference()?)?;
+        let count = input.count().filter(|&count| count > 0)?;
+        start = start.wrapping_add(input.difference()?);
+        headers.push((id, count, start));
+    }
+    let mut steps = input.numbers::<i64>()?.into_iter();
+    let values = input.numbers::<f64>()?;
+    let mut times = Vec::with_capacity(values.len());
+    let mut ends = Vec::with_capacity(headers.len());
+    for &(id, count, mut time) in &headers {
+        times.push(time);
+        for _ in 1..count {
+            time = time.wrapping_add(steps.next()?);
+            times.push(time);
+        }
+        ends.push((id, times.len()));
+    }
+    (times.len() == values.len()).then(|| SampleBlock::new(&ends, times, values))
+}
+
+pub fn write_event_batch(events: &Events) -> Vec<u8> {
+    let mut out = Encoder::plain();
+    write_times(&mut out, events);
+    for (name, column) in &events.columns {
+        out.text(name);
+        write_column(&mut out, column);
+    }
+    out.bytes
+}
+
+pub fn read_event_batch(bytes: &[u8]) -> Option<Events> {
+    let mut input = Decoder(bytes);
+    let mut events = read_times(&mut input)?;
+    while !input.0.is_empty() {
+        let (name, column) = (input.text()?, read_column(&mut input, events.len())?);
+        events.columns.insert(name.into(), column);
+    }
+    Some(events)
+}
+
+/// The part of a table that is no column.
+pub fn write_times(out: &mut Encoder, events: &Events) {
+    out.numbers(&events.times);
+    out.numbers(&events.weights);
+}
+
+pub fn read_times(input: &mut Decoder) -> Option<Events> {
+    let events = Events { times: input.numbers()?, weights: input.numbers()?, ..Events::default() };
+    [0, events.len()].contains(&events.weights.len()).then_some(events)
+}
+
+pub fn write_column(out: &mut Encoder, column: &Column) {
+    out.numbers(&column.rows);
+    out.numbers(&column.numbers);
+    out.numbers(&column.codes);
+    out.numbers(&Vec::from_iter(column.dictionary.iter().map(|text| text.len() as u32)));
+    out.text(&String::from_iter(column.dictionary.iter().map(|text| &**text)));
+}
+
+/// A column of a table with `rows` rows.
+pub fn read_column(input: &mut Decoder, rows: usize) -> Option<Column> {
+    let mut column =
+        Column { rows: input.numbers()?, numbers: input.numbers()?, codes: input.numbers()?, ..Column::default() };
+    let (lengths, text) = (input.numbers::<u32>()?, input.text()?);
+    let mut rest = text.as_str();
+    column.dictionary.reserve(lengths.len());
+    for length in lengths {
+        let (word, tail) = rest.split_at_checked(length as usize)?;
+        column.dictionary.insert(word.into());
+        rest = tail;
+    }
+    let entries = column.entries();
+    let is_sound = entries <= rows
+        && [column.rows.len(), column.numbers.len(), column.codes.len()]
+            .iter()
+            .all(|length| [0, entries].contains(length))
+        && column.rows.is_sorted()
+        && column.rows.last().is_none_or(|&row| (row as usize) < rows)
+        && column.codes.iter().all(|&code| code as usize <= column.dictionary.len());
+    is_sound.then_some(column)
+}

@@ -1,0 +1,35 @@
+//! Events as a scan wants them: only the needed columns, each with an entry for every row.
+
+use std::borrow::Cow;
+
+use crate::model::{Column, Events};
+
+/// The columns that a scan needs.
+pub struct Columns<'a> {
+    pub named: Vec<&'a str>,
+    /// Also every column that holds text.
+    pub all_text: bool,
+}
+
+pub struct Table<'a> {
+    pub times: &'a [i64],
+    /// Empty if each row stands for one event.
+    pub weights: &'a [u32],
+    pub is_sorted: bool,
+    /// Columns that no row has are left out.
+    pub columns: Vec<(&'a str, Cow<'a, Column>)>,
+}
+
+impl<'a> Table<'a> {
+    pub fn of(events: &'a Events, is_sorted: bool, wanted: &Columns) -> Table<'a> {
+        let is_wanted =
+            |name: &str, column: &Column| wanted.named.contains(&name) || (wanted.all_text && !column.codes.is_empty());
+        let columns = events.columns.iter().filter(|(name, column)| is_wanted(name, column));
+        let columns = columns.map(|(name, column)| (&**name, column.dense(events.len()))).collect();
+        Table { times: &events.times, weights: &events.weights, is_sorted, columns }
+    }
+
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|(known, _)| *known == name).map(|(_, column)| &**column)
+    }
+}

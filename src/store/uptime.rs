@@ -1,0 +1,55 @@
+//! When the service was running, and so when it was not.
+
+use super::HEARTBEAT;
+use crate::engine::Downtime;
+use crate::model::{Duration, Time, Window};
+
+/// A longer silence means that the process was paused, or could not write.
+const LAPSE: Duration = Duration(HEARTBEAT.0 * 3);
+
+#[derive(Default)]
+pub struct Uptime {
+    /// The time between runs, ascending and apart.
+    gaps: Vec<Window>,
+    last_seen: Option<Time>,
+    /// This process has recorded a heartbeat.
+    is_live: bool,
+}
+
+impl Uptime {
+    /// Adds a run; they come in the order in which they happened.
+    pub fn add_past(&mut self, run: Window) {
+        // After the clock was set back, what lies ahead of it has not happened yet.
+        self.gaps.retain(|gap| gap.to <= run.from);
+        self.gaps
+            .extend(self.last_seen.filter(|&seen| seen < run.from).map(|seen| Window { from: seen, to: run.from }));
+        self.last_seen = Some(run.to);
+    }
+
+    /// Whether a heartbeat at `now` goes on with the current run.
+    pub fn continues(&self, now: Time) -> bool {
+        self.is_live && self.last_seen.is_some_and(|seen| now - seen <= LAPSE && seen - now <= LAPSE)
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.is_live
+    }
+
+    pub fn beat(&mut self, now: Time) {
+        if self.continues(now) {
+            self.last_seen = self.last_seen.max(Some(now));
+        } else {
+            self.add_past(Window { from: now, to: now });
+            self.is_live = true;
+        }
+    }
+
+    pub fn downtime(&self, window: Window) -> Downtime {
+        // A process that wakes from a pause may evaluate before its next heartbeat.
+        let lapse = self
+            .last_seen
+            .filter(|&seen| self.is_live && window.to - seen > LAPSE)
+            .map(|seen| Window { from: seen, to: window.to });
+        Downtime(self.gaps.iter().copied().chain(lapse).filter(|gap| gap.overlaps(window)).collect())
+    }
+}
