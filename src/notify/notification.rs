@@ -18,7 +18,7 @@ pub struct Notification {
     pub description: String,
     pub runbook: Option<String>,
     pub labels: IndexMap<String, String>,
-    /// The trigger's page; empty without a `public_url`.
+    /// The trigger's page, at this tick and the first alert's group.
     pub url: String,
     pub calculation: String,
     /// Alerts of this tick that are not listed.
@@ -36,6 +36,27 @@ pub struct Notification {
 
 impl Notification {
     pub const VERSION: u32 = 1;
+
+    /// A notification with a new id, and nothing in it yet.
+    pub fn new(trigger: &str, status: Status, time: Time) -> Notification {
+        Notification {
+            version: Notification::VERSION,
+            id: uuid::Uuid::new_v4().to_string(),
+            trigger: trigger.to_owned(),
+            status,
+            time,
+            description: String::new(),
+            runbook: None,
+            labels: IndexMap::new(),
+            url: String::new(),
+            calculation: String::new(),
+            omitted: 0,
+            still_firing: 0,
+            alerts: Vec::new(),
+            failures: Vec::new(),
+            test: false,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,0 +1,71 @@
+//! A notification as a mail with a text and an HTML part.
+
+use std::sync::LazyLock;
+
+use email_encoding::headers::rfc2047;
+use email_encoding::headers::writer::EmailWriter;
+use lettre::Message;
+use lettre::message::MultiPart;
+use lettre::message::header::{HeaderName, HeaderValue};
+use minijinja::Environment;
+use minijinja::value::Serde;
+
+use super::Email;
+use super::thread::Thread;
+use crate::model::Time;
+use crate::model::wording::{one_line, shorten};
+use crate::notify::facts::Facts;
+use crate::notify::{Notification, text};
+
+const LONGEST_NEWS: usize = 150;
+
+static TEMPLATES: LazyLock<Environment> = LazyLock::new(Environment::new);
+
+pub fn compose(email: &Email, notification: &Notification, now: Time) -> anyhow::Result<Message> {
+    let facts = Facts::of(notification);
+    let thread = Thread::of(email, notification);
+    let mut builder = Message::builder()
+        .from(email.server.from.clone())
+        .date(now.max(Time(0)).datetime().into())
+        .message_id(Some(thread.message_id))
+        .raw_header(subject_header(subject(&facts, notification.omitted))?)
+        .raw_header(HeaderValue::new(HeaderName::new_from_ascii_str("Auto-Submitted"), "auto-generated".to_owned()));
+    for address in &email.to {
+        builder = builder.to(address.clone());
+    }
+    if let Some(parent) = thread.references.last() {
+        builder = builder.in_reply_to(parent.clone()).references(thread.references.join(" "));
+    }
+    // The name's ending is what turns escaping on.
+    let html = TEMPLATES.render_named_str("message.html", include_str!("message.html"), Serde(&facts))?;
+    let plain = text::lines(&facts).join("\n") + "\n";
+    Ok(builder.multipart(MultiPart::alternative_plain_html(printable(&plain), printable(&html)))?)
+}
+
+fn subject(facts: &Facts, omitted: usize) -> String {
+    let mut subject = format!("[{}] {}", facts.banner, facts.trigger);
+    // A firing mail may list resolved groups first.
+    if let Some(item) = facts.items.iter().find(|item| item.status == facts.status).or(facts.items.first()) {
+        subject = format!("{subject}: {}", shorten(&item.summary, LONGEST_NEWS));
+    }
+    match facts.items.len().saturating_add(omitted) {
+        0 | 1 => one_line(&subject),
+        all => format!("{} (and {} more)", one_line(&subject), all - 1),
+    }
+}
+
+/// lettre leaves `=?` as it is, and a reader would decode a user's text that looks like an encoded word.
+fn subject_header(subject: String) -> Result<HeaderValue, std::fmt::Error> {
+    let name = HeaderName::new_from_ascii_str("Subject");
+    if subject.is_ascii() && !subject.contains("=?") {
+        return Ok(HeaderValue::new(name, subject));
+    }
+    let mut encoded = String::new();
+    rfc2047::encode(&subject, &mut EmailWriter::new(&mut encoded, "Subject: ".len(), 0, false))?;
+    Ok(HeaderValue::dangerous_new_pre_encoded(name, subject, encoded))
+}
+
+/// Spells out control characters but for line breaks: servers refuse a mail with a lone carriage return.
+fn printable(body: &str) -> String {
+    body.lines().map(|line| line.split('\t').map(one_line).collect::<Vec<_>>().join("\t") + "\n").collect()
+}

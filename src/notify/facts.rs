@@ -1,0 +1,123 @@
+//! A notification put into words once, so that text and HTML cannot tell different things.
+
+use indexmap::IndexMap;
+use serde::Serialize;
+
+use super::{Alert, Notification, Status, WindowValue};
+use crate::model::wording::count;
+
+/// Users' text is kept as it is; escaping is up to each format.
+#[derive(Serialize)]
+pub struct Facts<'a> {
+    pub status: &'static str,
+    /// The status in capitals, with a mark on a test.
+    pub banner: String,
+    pub trigger: &'a str,
+    pub description: &'a str,
+    pub items: Vec<Item>,
+    pub notes: Vec<String>,
+    pub details: Vec<Detail>,
+    pub links: Vec<Detail>,
+}
+
+/// An alert or a failure.
+#[derive(Serialize)]
+pub struct Item {
+    pub status: &'static str,
+    pub state: String,
+    pub summary: String,
+    pub details: Vec<Detail>,
+}
+
+#[derive(Serialize)]
+pub struct Detail {
+    pub name: String,
+    pub text: String,
+}
+
+impl Facts<'_> {
+    pub fn of(notification: &Notification) -> Facts<'_> {
+        let status = notification.status.name();
+        let failures = notification.failures.iter().map(|failure| {
+            let is_over = notification.status == Status::Recovered;
+            let (news, name) =
+                if is_over { ("is evaluated again", "Last error") } else { ("cannot be evaluated", "Error") };
+            Item {
+                status,
+                state: status.to_owned(),
+                summary: format!("{} {news}", failure.trigger),
+                details: details([(name, failure.error.clone()), ("Since", failure.since.to_string())]),
+            }
+        });
+        Facts {
+            status,
+            banner: format!("{}{}", if notification.test { "TEST " } else { "" }, status.to_uppercase()),
+            trigger: &notification.trigger,
+            description: &notification.description,
+            items: notification.alerts.iter().map(alert_item).chain(failures).collect(),
+            notes: notes(notification),
+            details: details([
+                ("Calculation", notification.calculation.clone()),
+                ("Labels", pairs(&notification.labels)),
+                ("Runbook", notification.runbook.clone().filter(|text| !is_link(text)).unwrap_or_default()),
+                ("Time", notification.time.to_string()),
+            ]),
+            links: details([
+                ("Runbook", notification.runbook.clone().filter(|text| is_link(text)).unwrap_or_default()),
+                ("Trigger page", Some(notification.url.clone()).filter(|text| is_link(text)).unwrap_or_default()),
+            ]),
+        }
+    }
+}
+
+fn alert_item(alert: &Alert) -> Item {
+    let mut rows = details([("Group", pairs(&alert.group)), ("Arithmetic", alert.arithmetic.clone())]);
+    rows.extend(details([("Latest", window(alert.latest)), ("Preceding", window(alert.preceding))]));
+    for (name, term) in &alert.terms {
+        rows.extend(details([
+            (name, term.value.to_string()),
+            (&format!("{name}, latest"), window(Some(term.latest))),
+            (&format!("{name}, preceding"), window(term.preceding)),
+        ]));
+    }
+    let caveat = if alert.partial { "ratewatch was down for a part of a window" } else { "" };
+    rows.extend(details([("Since", alert.since.to_string()), ("Note", caveat.to_owned())]));
+    let still = if alert.repeat { "still " } else { "" };
+    Item {
+        status: alert.status.name(),
+        state: format!("{still}{}, {}", alert.status.name(), alert.severity.name()),
+        summary: alert.summary.clone(),
+        details: rows,
+    }
+}
+
+fn notes(notification: &Notification) -> Vec<String> {
+    let Notification { test, omitted, still_firing, .. } = *notification;
+    let notes = [
+        test.then(|| "This is a test. Nothing is wrong.".to_owned()),
+        (omitted > 0).then(|| format!("Not listed: {}.", count(omitted, "more alert"))),
+        (still_firing > 0).then(|| format!("Still firing: {}.", count(still_firing, "other group"))),
+    ];
+    notes.into_iter().flatten().collect()
+}
+
+/// The rows that have something to say.
+fn details<const N: usize>(rows: [(&str, String); N]) -> Vec<Detail> {
+    let filled = rows.into_iter().filter(|(_, text)| !text.is_empty());
+    filled.map(|(name, text)| Detail { name: name.to_owned(), text }).collect()
+}
+
+fn window(window: Option<WindowValue>) -> String {
+    let Some(WindowValue { from, to, value, points }) = window else { return String::new() };
+    format!("{value} ({}, {from} to {to})", count(points as usize, "point"))
+}
+
+fn pairs(labels: &IndexMap<String, String>) -> String {
+    labels.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(", ")
+}
+
+/// Any other scheme, such as `javascript:`, must not become clickable.
+fn is_link(text: &str) -> bool {
+    let scheme = text.split_once("://").map(|(scheme, _)| scheme.to_lowercase());
+    matches!(scheme.as_deref(), Some("http" | "https"))
+}

@@ -1,0 +1,162 @@
+//! Small HTTP and SMTP servers that record what they are sent.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustls::pki_types::PrivateKeyDer;
+use tempfile::NamedTempFile;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
+
+trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
+type Stream = BufReader<Box<dyn Socket>>;
+type Transcript = Arc<Mutex<String>>;
+
+pub struct Mock {
+    pub port: u16,
+    transcript: Transcript,
+}
+
+impl Mock {
+    pub fn heard(&self) -> String {
+        self.transcript.lock().clone()
+    }
+
+    async fn start<F>(tls: Option<TlsAcceptor>, talk: impl Fn(Stream, Transcript) -> F + Send + 'static) -> Mock
+    where
+        F: Future<Output = io::Result<()>> + Send + 'static,
+    {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mock = Mock { port: listener.local_addr().unwrap().port(), transcript: Transcript::default() };
+        let transcript = mock.transcript.clone();
+        tokio::spawn(async move {
+            while let Ok((socket, _)) = listener.accept().await {
+                if let Ok(stream) = wrap(Box::new(socket), tls.as_ref()).await {
+                    tokio::spawn(talk(stream, transcript.clone()));
+                }
+            }
+        });
+        mock
+    }
+
+    /// Says `start`, then `drip` again and again.
+    pub async fn stalling(start: &'static str, drip: &'static str) -> Mock {
+        Mock::start(None, move |mut stream, _| async move {
+            for text in std::iter::once(start).chain(std::iter::repeat(drip)) {
+                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+                say(&mut stream, text).await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// `head` is the status, and any headers after it.
+    pub async fn http(tls: Option<TlsAcceptor>, head: &str, body: &str) -> Mock {
+        let reply = format!("HTTP/1.1 {head}\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+        Mock::start(tls, move |mut stream, transcript| {
+            let reply = reply.clone();
+            async move {
+                let head = hear(&mut stream, &transcript, "\r\n\r\n").await?;
+                let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
+                let mut body = vec![0; length.parse().unwrap()];
+                stream.read_exact(&mut body).await?;
+                transcript.lock().push_str(str::from_utf8(&body).unwrap());
+                say(&mut stream, &reply).await
+            }
+        })
+        .await
+    }
+
+    pub async fn smtp(script: Smtp) -> Mock {
+        Mock::start(script.implicit.clone(), move |stream, transcript| script.clone().talk(stream, transcript)).await
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Smtp {
+    pub implicit: Option<TlsAcceptor>,
+    pub starttls: Option<TlsAcceptor>,
+    pub only_login: bool,
+    /// A command, and what is said to it in place of the usual.
+    pub odd_reply: Option<(&'static str, &'static str)>,
+}
+
+impl Smtp {
+    async fn talk(self, mut stream: Stream, transcript: Transcript) -> io::Result<()> {
+        let plain = if self.only_login { "" } else { " PLAIN" };
+        let starttls = if self.starttls.is_some() { "250-STARTTLS\r\n" } else { "" };
+        let features = format!("250-mock\r\n{starttls}250 AUTH LOGIN{plain}\r\n");
+        say(&mut stream, "220 mock\r\n").await?;
+        loop {
+            let line = hear(&mut stream, &transcript, "\r\n").await?;
+            let reply = match (&line[..4], self.odd_reply) {
+                (command, Some((odd, reply))) if command == odd => reply,
+                ("EHLO", _) => &features,
+                ("STAR", _) => {
+                    say(&mut stream, "220 go on\r\n").await?;
+                    stream = wrap(stream.into_inner(), self.starttls.as_ref()).await?;
+                    continue;
+                }
+                ("AUTH", _) if self.only_login => {
+                    for prompt in ["334 VXNlcm5hbWU6\r\n", "334 UGFzc3dvcmQ6\r\n"] {
+                        say(&mut stream, prompt).await?;
+                        hear(&mut stream, &transcript, "\r\n").await?;
+                    }
+                    "235 welcome\r\n"
+                }
+                ("AUTH", _) => "235 welcome\r\n",
+                ("DATA", _) => {
+                    say(&mut stream, "354 go on\r\n").await?;
+                    hear(&mut stream, &transcript, "\r\n.\r\n").await?;
+                    "250 queued\r\n"
+                }
+                _ => "250 fine\r\n",
+            };
+            say(&mut stream, reply).await?;
+        }
+    }
+}
+
+async fn wrap(socket: Box<dyn Socket>, tls: Option<&TlsAcceptor>) -> io::Result<Stream> {
+    Ok(BufReader::new(match tls {
+        Some(tls) => Box::new(tls.accept(socket).await?),
+        None => socket,
+    }))
+}
+
+async fn say(stream: &mut Stream, text: &str) -> io::Result<()> {
+    stream.write_all(text.as_bytes()).await?;
+    stream.flush().await
+}
+
+async fn hear(stream: &mut Stream, transcript: &Transcript, end: &str) -> io::Result<String> {
+    let mut text = String::new();
+    while !text.ends_with(end) {
+        if stream.read_line(&mut text).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    transcript.lock().push_str(&text);
+    Ok(text)
+}
+
+/// A new authority's PEM file, and a server that it vouches for under `name`.
+pub fn private_authority(name: &str) -> (NamedTempFile, TlsAcceptor) {
+    let mut params = rcgen::CertificateParams::default();
+    params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    let authority = rcgen::CertifiedIssuer::self_signed(params, rcgen::KeyPair::generate().unwrap()).unwrap();
+    let key = rcgen::KeyPair::generate().unwrap();
+    let certificate = rcgen::CertificateParams::new([name.to_owned()]).unwrap().signed_by(&key, &authority).unwrap();
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(&file, authority.pem()).unwrap();
+    let config = rustls::ServerConfig::builder_with_provider(crate::net::crypto_provider())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(vec![certificate.der().clone()], PrivateKeyDer::Pkcs8(key.serialize_der().into()));
+    (file, Arc::new(config.unwrap()).into())
+}

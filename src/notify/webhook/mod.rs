@@ -1,0 +1,120 @@
+//! Delivery as an HTTP POST.
+
+mod format;
+mod signature;
+
+use std::time::UNIX_EPOCH;
+
+use async_trait::async_trait;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use percent_encoding::percent_decode_str;
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
+use reqwest::{Client, RequestBuilder, Response};
+use url::Url;
+
+pub use format::Format;
+pub use signature::SigningKey;
+
+use super::redact::Redactor;
+use super::{Channel, Notification, SendError};
+use crate::model::{Duration, Secret, Time};
+use crate::net;
+
+const OWN_HEADERS: [&str; 5] =
+    ["content-length", "transfer-encoding", "webhook-id", "webhook-timestamp", "webhook-signature"];
+const LARGEST_QUOTED_REPLY: usize = 16 * 1024;
+
+pub struct Webhook {
+    pub client: Client,
+    pub url: Url,
+    pub key: Option<SigningKey>,
+    pub format: Format,
+    pub headers: HeaderMap,
+    /// The timeout that `client` keeps.
+    pub timeout: Duration,
+}
+
+#[async_trait]
+impl Channel for Webhook {
+    async fn send(&self, notification: &Notification, now: Time) -> Result<(), SendError> {
+        match self.request(notification, now)?.send().await {
+            Ok(response) if response.status().is_success() => Ok(()),
+            Ok(response) => Err(self.refusal(response, now).await),
+            Err(error) if error.is_timeout() => Err(SendError::timed_out(self.timeout)),
+            Err(error) if error.is_builder() => Err(SendError::Permanent { cause: net::describe(error) }),
+            Err(error) => Err(SendError::retryable(net::describe(error))),
+        }
+    }
+}
+
+impl Webhook {
+    fn request(&self, notification: &Notification, now: Time) -> Result<RequestBuilder, SendError> {
+        let body = self.format.body(notification);
+        let body = body.map_err(|error| SendError::Permanent { cause: format!("cannot write the body: {error}") })?;
+        let mut request = self
+            .client
+            .post(self.url.clone())
+            .header(CONTENT_TYPE, "application/json")
+            .headers(self.headers.clone())
+            .header("webhook-id", &notification.id)
+            .header("webhook-timestamp", now.seconds());
+        if let Some(key) = &self.key {
+            request = request.header("webhook-signature", key.sign(&notification.id, now.seconds(), &body));
+        }
+        Ok(request.body(body))
+    }
+
+    async fn refusal(&self, response: Response, now: Time) -> SendError {
+        let status = response.status();
+        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| wait(value.to_str().ok()?, now));
+        let mut cause =
+            format!("HTTP {} {}", status.as_u16(), status.canonical_reason().unwrap_or("from the receiver"));
+        if status.is_redirection() {
+            cause.push_str(": redirects are not followed, so use the final URL");
+        } else if let Ok(body) = net::read_body(response, LARGEST_QUOTED_REPLY).await
+            && !body.trim_ascii().is_empty()
+        {
+            cause = format!("{cause}: {}", self.redactor().excerpt(&String::from_utf8_lossy(&body)));
+        }
+        match status.as_u16() {
+            408 | 429 | 500..600 => SendError::Retryable { cause, retry_after },
+            _ => SendError::Permanent { cause },
+        }
+    }
+
+    fn redactor(&self) -> Redactor {
+        let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let mut redactor = Redactor::default();
+        redactor.hide(self.url.as_str());
+        redactor.hide(&decoded(self.url.as_str()));
+        if self.url.authority().contains('@') {
+            let basic = format!("{}:{}", self.url.username(), self.url.password().unwrap_or_default());
+            redactor.hide(&STANDARD.encode(decoded(&basic)));
+        }
+        self.key.iter().for_each(|key| redactor.hide(key.secret.expose()));
+        self.headers.values().for_each(|value| redactor.hide(&String::from_utf8_lossy(value.as_bytes())));
+        redactor
+    }
+}
+
+/// One of a user's `headers`. A mistake quotes neither part, since a misplaced colon puts the value in the name.
+pub fn extra_header(name: &str, value: &Secret) -> Result<(HeaderName, HeaderValue), String> {
+    let name = HeaderName::try_from(name).map_err(|_| "this is not a header's name; use letters, digits and `-`")?;
+    if OWN_HEADERS.contains(&name.as_str()) {
+        return Err(format!("ratewatch sets `{name}` itself; leave it out"));
+    }
+    let mut value = HeaderValue::try_from(value.expose().trim())
+        .map_err(|_| "this header holds a line break or another control character; write it on one line")?;
+    value.set_sensitive(true);
+    Ok((name, value))
+}
+
+/// How long a `Retry-After` header asks to wait.
+fn wait(retry_after: &str, now: Time) -> Option<Duration> {
+    if let Ok(seconds) = retry_after.parse::<u32>() {
+        return Some(Duration::seconds(seconds.into()));
+    }
+    let since_epoch = httpdate::parse_http_date(retry_after).ok()?.duration_since(UNIX_EPOCH).ok()?;
+    Some(Time(0) + Duration::from_std(since_epoch) - now).filter(|&wait| wait > Duration::ZERO)
+}
