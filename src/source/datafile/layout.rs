@@ -1,0 +1,148 @@
+//! Tells from the first lines what format a file has, and where its header is.
+
+use anyhow::{Result, bail};
+
+use super::ReadOptions;
+use super::input::{Line, Lines};
+use super::record::Record;
+use super::split::Splitter;
+use super::stamp::{self, Stamp};
+use super::time_columns::{TimeColumns, no_time_column};
+
+const DELIMITERS: [u8; 4] = *b",;\t|";
+const HEAD_LINES: usize = 500;
+const HEAD_BYTES: usize = 2 << 20;
+/// A spreadsheet's header cell can hold line breaks.
+const MOST_HEADER_LINES: usize = 20;
+
+pub enum Layout {
+    Delimited(Header),
+    JsonLines,
+    /// An array, or objects spread over lines, from this line on.
+    JsonStream(u64),
+}
+
+pub struct Header {
+    pub last_line: u64,
+    pub delimiter: u8,
+    pub names: Vec<String>,
+    pub time_column: usize,
+}
+
+impl Header {
+    /// The time that `line` would have as a row of its own.
+    pub fn time_of(&self, line: &str) -> Option<Stamp> {
+        stamp::read(super::split::split_line(line, self.delimiter).get(self.time_column)?)
+    }
+}
+
+pub fn detect(mut lines: Lines, options: &ReadOptions) -> Result<Layout> {
+    let (mut head, mut bytes, mut line) = (Vec::new(), 0, Line::default());
+    while head.len() < HEAD_LINES && bytes < HEAD_BYTES && lines.read(&mut line)? {
+        if !line.text.trim().is_empty() {
+            bytes += line.text.len();
+            head.push(line.clone());
+        }
+    }
+    if head.is_empty() {
+        bail!("it is empty");
+    }
+    let mut content = head.iter().filter(|line| !is_comment(&line.text));
+    if let Some(layout) = content.clone().next().and_then(json_layout) {
+        return Ok(layout);
+    }
+    let stated = head.iter().find_map(|line| stated_delimiter(&line.text));
+    let delimiters = options.delimiter.or(stated).map_or(DELIMITERS.to_vec(), |delimiter| vec![delimiter]);
+    if let Some(header) = find_header(&head, &delimiters, options) {
+        return Ok(Layout::Delimited(header));
+    }
+    if let Some(layout) = content.find_map(json_layout) {
+        return Ok(layout);
+    }
+    let splits = (0..head.len().min(20)).flat_map(|at| delimiters.iter().map(move |&delimiter| (at, delimiter)));
+    let records = splits.map(|(at, delimiter)| split_header(&head[at..], delimiter).0);
+    let widest = records.min_by_key(|record| std::cmp::Reverse(record.cells.len())).unwrap_or_default();
+    if widest.texts().any(is_dated) {
+        bail!("line {} holds data, but no header above it names a time column; add one", widest.line);
+    }
+    let hint = if widest.cells.len() < 2 { ", or the character between cells with --delimiter" } else { "" };
+    bail!("line {}: {}{hint}", widest.line, no_time_column(&widest.texts().collect::<Vec<_>>(), options))
+}
+
+pub fn is_comment(line: &str) -> bool {
+    let line = line.trim_start();
+    line.starts_with('#') || line.starts_with("//")
+}
+
+fn json_layout(line: &Line) -> Option<Layout> {
+    let mut marks = line.text.chars().filter(|character| !character.is_whitespace());
+    match (marks.next()?, marks.next()) {
+        ('[', None | Some('{' | ']')) | ('{', None) => Some(Layout::JsonStream(line.number)),
+        ('{', Some('"' | '\'' | '}')) => Some(Layout::JsonLines),
+        _ => None,
+    }
+}
+
+/// Excel's `sep=;` line.
+fn stated_delimiter(line: &str) -> Option<u8> {
+    match line.trim_start_matches('"').as_bytes() {
+        [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', delimiter, ..] if delimiter.is_ascii() => Some(*delimiter),
+        _ => None,
+    }
+}
+
+/// The last line that names a time column before the first row. One further up is part of a title.
+fn find_header(head: &[Line], delimiters: &[u8], options: &ReadOptions) -> Option<Header> {
+    let mut found: Option<Header> = None;
+    let mut is_commented = true;
+    for (at, line) in head.iter().enumerate() {
+        if let Some(header) = &found {
+            if header.time_of(&line.text).is_some() && !is_comment(&line.text) {
+                break;
+            }
+            if line.number <= header.last_line || (is_comment(&line.text) && !is_commented) {
+                continue;
+            }
+        }
+        let headers = delimiters.iter().filter_map(|&delimiter| as_header(&head[at..], delimiter, options));
+        if let Some(header) = headers.min_by_key(|header| std::cmp::Reverse(header.names.len())) {
+            (found, is_commented) = (Some(header), is_comment(&line.text));
+        }
+    }
+    found
+}
+
+fn split_header(lines: &[Line], delimiter: u8) -> (Record, u64) {
+    let (mut record, mut splitter) = (Record::default(), Splitter::new(delimiter));
+    for (index, line) in lines.iter().take(MOST_HEADER_LINES).enumerate() {
+        if index == 0 {
+            record.line = line.number;
+            splitter.feed(line.text.strip_prefix("# ").unwrap_or(&line.text), &mut record);
+        } else {
+            splitter.feed(&line.text, &mut record);
+        }
+        if !splitter.is_open() {
+            return (record, line.number);
+        }
+    }
+    let line = record.line;
+    (record, line)
+}
+
+fn as_header(lines: &[Line], delimiter: u8, options: &ReadOptions) -> Option<Header> {
+    let (record, last_line) = split_header(lines, delimiter);
+    let mut names: Vec<String> = (1..=record.cells.last()?.column + 1).map(|place| format!("column_{place}")).collect();
+    for cell in &record.cells {
+        names[cell.column] = record.text_of(cell).to_owned();
+    }
+    let mut columns = TimeColumns::new(options);
+    names.iter().for_each(|name| columns.see(name));
+    let time_column = columns.main()?;
+    // `Date,2024-01-01` is a fact about the export.
+    let is_fact = record.get(time_column + 1).is_some_and(is_dated);
+    (!is_fact).then_some(Header { last_line, delimiter, names, time_column })
+}
+
+fn is_dated(text: &str) -> bool {
+    matches!(stamp::read(text), Some(Stamp::Written(written)) if written.date.is_some())
+}
