@@ -1,0 +1,74 @@
+//! Triggers whose evaluations fail, and who has been told of them.
+
+use serde::{Deserialize, Serialize};
+
+use super::sql::params;
+use super::{Outgoing, Queue, Result, State, outbox};
+use crate::model::Time;
+
+/// An unbroken run of failed evaluations.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub since: Time,
+    /// How many ticks have failed.
+    pub ticks: u32,
+    pub error: String,
+    /// Failures with one subject share a notification: it is the source if that is away, else the trigger.
+    pub subject: String,
+    /// Who wants to hear of it.
+    pub recipients: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Failing {
+    pub trigger: String,
+    pub failure: Failure,
+}
+
+impl State {
+    /// The failing triggers, and each `error` notification that still awaits its `recovered`, with its body.
+    pub async fn failures(&self) -> Result<(Vec<Failing>, Vec<(Queue, String)>)> {
+        self.transact(|sql| {
+            let failing =
+                sql.query("SELECT name, failure FROM triggers WHERE failure IS NOT NULL ORDER BY name", &[])?;
+            let reported = sql.query("SELECT recipient, subject, body FROM reported_failures", &[])?;
+            Ok((
+                failing
+                    .iter()
+                    .map(|row| Ok(Failing { trigger: row.text(0)?, failure: row.json(1)? }))
+                    .collect::<Result<_>>()?,
+                reported
+                    .iter()
+                    .map(|row| Ok((Queue { recipient: row.text(0)?, trigger: row.text(1)? }, row.text(2)?)))
+                    .collect::<Result<_>>()?,
+            ))
+        })
+        .await
+    }
+
+    /// Queues each of `errors` unless its subject is reported already, and each of `recoveries` if it still is.
+    pub async fn report_failures(&self, errors: Vec<Outgoing>, recoveries: Vec<Outgoing>) -> Result<()> {
+        self.transact(move |sql| {
+            for outgoing @ Outgoing { queue, body, .. } in &errors {
+                if sql.execute(
+                    "INSERT INTO reported_failures VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+                    params![&queue.trigger, &queue.recipient, body],
+                )? > 0
+                {
+                    outbox::insert(sql, outgoing)?;
+                }
+            }
+            for outgoing @ Outgoing { queue, .. } in &recoveries {
+                if sql.execute(
+                    "DELETE FROM reported_failures WHERE subject = $1 AND recipient = $2",
+                    params![&queue.trigger, &queue.recipient],
+                )? > 0
+                {
+                    outbox::insert(sql, outgoing)?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+}

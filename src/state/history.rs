@@ -1,0 +1,88 @@
+//! The record of state changes, and its retention.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use super::sql::{Sql, params};
+use super::{DeliveryStatus, Result, State};
+use crate::model::{Reported, Time};
+use crate::trigger::Severity;
+
+/// A group changed its state, or had a notice.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HistoryEntry {
+    /// Given when it is stored.
+    pub id: i64,
+    pub trigger: String,
+    pub time: Time,
+    pub group: IndexMap<String, String>,
+    pub state: String,
+    pub notice: Option<String>,
+    pub reason: String,
+    pub severity: Severity,
+    pub value: Reported,
+    pub summary: String,
+}
+
+/// Which of the newest records to give.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Search {
+    pub trigger: Option<String>,
+    /// Only for deliveries.
+    pub status: Option<DeliveryStatus>,
+    /// Only those with a smaller id, for paging.
+    pub before: Option<i64>,
+    pub limit: Option<u32>,
+}
+
+impl Search {
+    pub(super) fn before(&self) -> i64 {
+        self.before.unwrap_or(i64::MAX)
+    }
+
+    pub(super) fn limit(&self) -> i64 {
+        self.limit.unwrap_or(100).min(1_000).into()
+    }
+}
+
+pub(super) fn insert(sql: &mut dyn Sql, entry: &HistoryEntry) -> Result<()> {
+    let body = serde_json::to_string(entry)?;
+    let values = params![&entry.trigger, entry.time, &body];
+    sql.execute("INSERT INTO history (trigger_name, tick, body) VALUES ($1, $2, $3)", values).map(drop)
+}
+
+impl State {
+    /// Newest first.
+    pub async fn history(&self, search: Search) -> Result<Vec<HistoryEntry>> {
+        self.transact(move |sql| {
+            let (before, limit) = (search.before(), search.limit());
+            let rows = match &search.trigger {
+                Some(name) => sql.query(
+                    "SELECT id, body FROM history WHERE trigger_name = $1 AND id < $2 ORDER BY id DESC LIMIT $3",
+                    params![name, before, limit],
+                )?,
+                None => sql.query(
+                    "SELECT id, body FROM history WHERE id < $1 ORDER BY id DESC LIMIT $2",
+                    params![before, limit],
+                )?,
+            };
+            rows.iter().map(|row| Ok(HistoryEntry { id: row.number(0)?, ..row.json(1)? })).collect()
+        })
+        .await
+    }
+
+    /// Drops history, finished deliveries and ended silences from before `oldest`.
+    pub async fn expire(&self, oldest: Time) -> Result<()> {
+        let statements = [
+            "DELETE FROM history WHERE tick < $1",
+            "DELETE FROM attempts WHERE delivery IN (SELECT id FROM outbox WHERE status <> 'pending' AND queued < $1)",
+            "DELETE FROM outbox WHERE status <> 'pending' AND queued < $1",
+            "DELETE FROM silences WHERE ends < $1",
+        ];
+        self.transact(move |sql| {
+            statements.iter().try_for_each(|statement| sql.execute(statement, params![oldest]).map(drop))
+        })
+        .await
+    }
+}

@@ -1,0 +1,179 @@
+//! Notifications that wait for delivery, and what became of the others.
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::sql::{Sql, params};
+use super::{Result, Search, State};
+use crate::model::Time;
+
+/// Attempts shown with a delivery; its count has them all.
+const ATTEMPTS_SHOWN: i64 = 20;
+
+/// Notifications of one queue are delivered in order.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
+pub struct Queue {
+    pub recipient: String,
+    pub trigger: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Outgoing {
+    pub queue: Queue,
+    pub queued: Time,
+    /// The notification, in JSON.
+    pub body: String,
+}
+
+/// The first waiting notification of a queue.
+#[derive(Debug)]
+pub struct Letter {
+    pub id: i64,
+    pub queued: Time,
+    /// What the receiver asked for with `Retry-After`.
+    pub not_before: Time,
+    pub body: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeliveryStatus {
+    Pending,
+    Delivered,
+    /// For good, unless someone sends it again.
+    Failed,
+}
+
+impl DeliveryStatus {
+    pub fn name(self) -> &'static str {
+        match self {
+            DeliveryStatus::Pending => "pending",
+            DeliveryStatus::Delivered => "delivered",
+            DeliveryStatus::Failed => "failed",
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Attempt {
+    pub time: Time,
+    /// Absent if it succeeded.
+    pub error: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Delivery {
+    pub id: i64,
+    #[serde(flatten)]
+    pub queue: Queue,
+    pub status: String,
+    pub queued: Time,
+    pub attempt_count: i64,
+    /// The latest ones, newest first.
+    pub attempts: Vec<Attempt>,
+    pub notification: Box<RawValue>,
+}
+
+/// One recipient's notifications that are not delivered.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct QueueStatus {
+    pub recipient: String,
+    pub pending: i64,
+    pub failed: i64,
+    /// When the oldest pending one was queued.
+    pub oldest: Option<Time>,
+    /// Why a pending one is not delivered yet.
+    pub last_error: Option<String>,
+}
+
+pub(super) fn insert(sql: &mut dyn Sql, Outgoing { queue, queued, body }: &Outgoing) -> Result<()> {
+    let insert =
+        "INSERT INTO outbox (recipient, trigger_name, status, queued, body) VALUES ($1, $2, 'pending', $3, $4)";
+    sql.execute(insert, params![&queue.recipient, &queue.trigger, *queued, body]).map(drop)
+}
+
+impl State {
+    /// The queues that have something waiting.
+    pub async fn queues(&self) -> Result<Vec<Queue>> {
+        self.transact(|sql| {
+            let rows =
+                sql.query("SELECT DISTINCT recipient, trigger_name FROM outbox WHERE status = 'pending'", &[])?;
+            rows.iter().map(|row| Ok(Queue { recipient: row.text(0)?, trigger: row.text(1)? })).collect()
+        })
+        .await
+    }
+
+    pub async fn next_letter(&self, queue: Queue) -> Result<Option<Letter>> {
+        self.transact(move |sql| {
+            let first = "SELECT id, queued, not_before, body FROM outbox WHERE status = 'pending' AND recipient = $1 AND trigger_name = $2 ORDER BY id LIMIT 1";
+            let row = sql.query(first, params![&queue.recipient, &queue.trigger])?.pop();
+            row.map(|row| Ok(Letter { id: row.number(0)?, queued: row.time(1)?, not_before: row.time(2)?, body: row.text(3)? })).transpose()
+        })
+        .await
+    }
+
+    pub async fn record_attempt(
+        &self,
+        id: i64,
+        attempt: Attempt,
+        status: DeliveryStatus,
+        not_before: Time,
+    ) -> Result<()> {
+        self.transact(move |sql| {
+            let update = "UPDATE outbox SET status = $1, not_before = $2, last_error = $3, attempts = attempts + 1 WHERE id = $4 AND status = 'pending'";
+            sql.execute(update, params![status.name(), not_before, &attempt.error, id])?;
+            sql.execute("INSERT INTO attempts (delivery, made, error) VALUES ($1, $2, $3)", params![id, attempt.time, &attempt.error]).map(drop)
+        })
+        .await
+    }
+
+    /// Queues a failed delivery again. False if there is no such one.
+    pub async fn retry(&self, id: i64, now: Time) -> Result<bool> {
+        let update =
+            "UPDATE outbox SET status = 'pending', queued = $1, not_before = 0 WHERE id = $2 AND status = 'failed'";
+        self.transact(move |sql| Ok(sql.execute(update, params![now, id])? > 0)).await
+    }
+
+    /// Newest first.
+    pub async fn deliveries(&self, search: Search) -> Result<Vec<Delivery>> {
+        self.transact(move |sql| {
+            let status = search.status.map(|status| status.name().to_owned());
+            let rows = sql.query(
+                "SELECT id, recipient, trigger_name, status, queued, attempts, body FROM outbox
+                 WHERE id < $1 AND trigger_name = coalesce($2, trigger_name) AND status = coalesce($3, status) ORDER BY id DESC LIMIT $4",
+                params![search.before(), &search.trigger, &status, search.limit()],
+            )?;
+            let deliveries = rows.iter().map(|row| {
+                let id = row.number(0)?;
+                let attempts = sql.query("SELECT made, error FROM attempts WHERE delivery = $1 ORDER BY id DESC LIMIT $2", params![id, ATTEMPTS_SHOWN])?;
+                Ok(Delivery {
+                    id,
+                    queue: Queue { recipient: row.text(1)?, trigger: row.text(2)? },
+                    status: row.text(3)?,
+                    queued: row.time(4)?,
+                    attempt_count: row.number(5)?,
+                    attempts: attempts.iter().map(|row| Ok(Attempt { time: row.time(0)?, error: row.optional_text(1) })).collect::<Result<_>>()?,
+                    notification: row.json(6)?,
+                })
+            });
+            deliveries.collect()
+        })
+        .await
+    }
+
+    /// The recipients that have pending or failed notifications.
+    pub async fn backlog(&self) -> Result<Vec<QueueStatus>> {
+        self.transact(|sql| {
+            let mut backlog = std::collections::BTreeMap::<String, QueueStatus>::new();
+            for row in sql.query("SELECT recipient, count(*), min(queued), max(last_error) FROM outbox WHERE status = 'pending' GROUP BY recipient", &[])? {
+                let status = backlog.entry(row.text(0)?).or_default();
+                (status.pending, status.oldest, status.last_error) = (row.number(1)?, Some(row.time(2)?), row.optional_text(3));
+            }
+            for row in sql.query("SELECT recipient, count(*) FROM outbox WHERE status = 'failed' GROUP BY recipient", &[])? {
+                backlog.entry(row.text(0)?).or_default().failed = row.number(1)?;
+            }
+            Ok(backlog.into_iter().map(|(recipient, status)| QueueStatus { recipient, ..status }).collect())
+        })
+        .await
+    }
+}

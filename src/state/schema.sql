@@ -1,0 +1,69 @@
+-- SERIAL_KEY stands for each database's own words for a rising id that is never used twice.
+-- Times are nanoseconds since the epoch.
+
+-- Every commit of a trigger changes its revision, and succeeds only if it names the current one.
+CREATE TABLE triggers (
+    key TEXT PRIMARY KEY,
+    name TEXT NOT NULL,
+    revision BIGINT NOT NULL,
+    last_tick BIGINT NOT NULL,
+    registration TEXT NOT NULL,
+    failure TEXT
+);
+
+-- `id` is a digest of `labels`, which may be too long for an index.
+CREATE TABLE alert_groups (
+    trigger_key TEXT NOT NULL,
+    id TEXT NOT NULL,
+    labels TEXT NOT NULL,
+    state TEXT NOT NULL,
+    told TEXT,
+    alert TEXT,
+    PRIMARY KEY (trigger_key, id)
+);
+CREATE INDEX active_alerts ON alert_groups (trigger_key) WHERE alert IS NOT NULL;
+
+CREATE TABLE outbox (
+    id SERIAL_KEY,
+    recipient TEXT NOT NULL,
+    trigger_name TEXT NOT NULL,
+    status TEXT NOT NULL,
+    queued BIGINT NOT NULL,
+    not_before BIGINT NOT NULL DEFAULT 0,
+    attempts BIGINT NOT NULL DEFAULT 0,
+    last_error TEXT,
+    body TEXT NOT NULL
+);
+CREATE INDEX pending_deliveries ON outbox (recipient, trigger_name, id) WHERE status = 'pending';
+CREATE INDEX failed_deliveries ON outbox (recipient) WHERE status = 'failed';
+CREATE INDEX deliveries_by_trigger ON outbox (trigger_name, id);
+
+CREATE TABLE attempts (
+    id SERIAL_KEY,
+    delivery BIGINT NOT NULL,
+    made BIGINT NOT NULL,
+    error TEXT
+);
+CREATE INDEX attempts_by_delivery ON attempts (delivery, id);
+
+CREATE TABLE history (
+    id SERIAL_KEY,
+    trigger_name TEXT NOT NULL,
+    tick BIGINT NOT NULL,
+    body TEXT NOT NULL
+);
+CREATE INDEX history_by_trigger ON history (trigger_name, id);
+
+CREATE TABLE silences (
+    id TEXT PRIMARY KEY,
+    ends BIGINT NOT NULL,
+    body TEXT NOT NULL
+);
+
+-- Who has been sent an `error`, and is owed a `recovered`.
+CREATE TABLE reported_failures (
+    subject TEXT NOT NULL,
+    recipient TEXT NOT NULL,
+    body TEXT NOT NULL,
+    PRIMARY KEY (subject, recipient)
+);

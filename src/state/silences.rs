@@ -1,0 +1,66 @@
+//! Times during which some alerts notify nobody.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use super::sql::params;
+use super::{Result, State};
+use crate::model::{Group, Time};
+use crate::trigger::Trigger;
+
+/// It covers the alerts that match all that it names.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Silence {
+    pub id: String,
+    pub trigger: Option<String>,
+    /// Each must be one of the trigger's labels, or of the group's.
+    pub labels: IndexMap<String, String>,
+    /// Each must be one of the group's.
+    pub group: IndexMap<String, String>,
+    pub starts: Time,
+    pub ends: Time,
+    pub comment: String,
+}
+
+impl Silence {
+    pub fn covers(&self, trigger: &Trigger, group: &Group, now: Time) -> bool {
+        let in_group =
+            |pair: (&String, &String)| trigger.measure.group_by().iter().zip(group.values()).any(|own| own == pair);
+        (self.starts..self.ends).contains(&now)
+            && self.trigger.as_ref().is_none_or(|name| *name == trigger.name)
+            && self
+                .labels
+                .iter()
+                .all(|(name, value)| trigger.labels.get(name) == Some(value) || in_group((name, value)))
+            && self.group.iter().all(in_group)
+    }
+}
+
+impl State {
+    pub async fn add_silence(&self, silence: Silence) -> Result<()> {
+        self.transact(move |sql| {
+            sql.execute(
+                "INSERT INTO silences VALUES ($1, $2, $3)",
+                params![&silence.id, silence.ends, &serde_json::to_string(&silence)?],
+            )
+            .map(drop)
+        })
+        .await
+    }
+
+    /// Those that have not ended, the soonest to end first.
+    pub async fn silences(&self, now: Time) -> Result<Vec<Silence>> {
+        self.transact(move |sql| {
+            sql.query("SELECT body FROM silences WHERE ends > $1 ORDER BY ends, id", params![now])?
+                .iter()
+                .map(|row| row.json(0))
+                .collect()
+        })
+        .await
+    }
+
+    /// False if there is no such silence.
+    pub async fn remove_silence(&self, id: String) -> Result<bool> {
+        self.transact(move |sql| Ok(sql.execute("DELETE FROM silences WHERE id = $1", params![&id])? > 0)).await
+    }
+}

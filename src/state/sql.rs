@@ -1,0 +1,101 @@
+//! The little that the state needs of a database: transactions over whole numbers and text.
+
+use serde::de::DeserializeOwned;
+
+use super::{Result, StateError};
+use crate::model::Time;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Param<'a> {
+    Number(Option<i64>),
+    Text(Option<&'a str>),
+}
+
+impl From<i64> for Param<'_> {
+    fn from(number: i64) -> Self {
+        Param::Number(Some(number))
+    }
+}
+
+impl From<Time> for Param<'_> {
+    fn from(time: Time) -> Self {
+        time.0.into()
+    }
+}
+
+impl<'a> From<&'a str> for Param<'a> {
+    fn from(text: &'a str) -> Self {
+        Param::Text(Some(text))
+    }
+}
+
+impl<'a> From<&'a String> for Param<'a> {
+    fn from(text: &'a String) -> Self {
+        text.as_str().into()
+    }
+}
+
+impl<'a> From<&'a Option<String>> for Param<'a> {
+    fn from(text: &'a Option<String>) -> Self {
+        Param::Text(text.as_deref())
+    }
+}
+
+macro_rules! params {
+    ($($value:expr),* $(,)?) => { &[$($crate::state::sql::Param::from($value)),*] };
+}
+pub(super) use params;
+
+#[derive(Clone, Debug)]
+pub enum Field {
+    Null,
+    Number(i64),
+    Text(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Row(pub Vec<Field>);
+
+impl Row {
+    pub fn number(&self, index: usize) -> Result<i64> {
+        match self.0.get(index) {
+            Some(Field::Number(number)) => Ok(*number),
+            _ => Err(unexpected(index)),
+        }
+    }
+
+    pub fn time(&self, index: usize) -> Result<Time> {
+        self.number(index).map(Time)
+    }
+
+    pub fn optional_text(&self, index: usize) -> Option<String> {
+        if let Some(Field::Text(text)) = self.0.get(index) { Some(text.clone()) } else { None }
+    }
+
+    pub fn text(&self, index: usize) -> Result<String> {
+        self.optional_text(index).ok_or_else(|| unexpected(index))
+    }
+
+    /// SQL's null reads as JSON's.
+    pub fn json<T: DeserializeOwned>(&self, index: usize) -> Result<T> {
+        Ok(serde_json::from_str(self.optional_text(index).as_deref().unwrap_or("null"))?)
+    }
+}
+
+fn unexpected(index: usize) -> StateError {
+    StateError(format!("the stored alert state is damaged: column {index} has an unexpected type"))
+}
+
+/// An open transaction. Parameters are written `$1`, `$2` and so on.
+pub trait Sql {
+    /// Gives the number of rows changed.
+    fn execute(&mut self, statement: &'static str, params: &[Param]) -> Result<u64>;
+    fn query(&mut self, statement: &'static str, params: &[Param]) -> Result<Vec<Row>>;
+}
+
+pub type Work<'a> = Box<dyn FnOnce(&mut dyn Sql) -> Result<()> + 'a>;
+
+pub trait Database: Send + Sync {
+    /// Blocks until `work` is committed durably, or rolled back. After an error it may still have been committed.
+    fn transact(&self, work: Work) -> Result<()>;
+}
