@@ -132,6 +132,10 @@ impl Events {
         self.times.is_empty()
     }
 
+    pub fn weight(&self, row: usize) -> u32 {
+        self.weights.get(row).copied().unwrap_or(1)
+    }
+
     /// Starts the row that [`Events::set`] fills.
     pub fn start_row(&mut self, time: Time, weight: u32) {
         push_lazily(&mut self.weights, self.times.len(), (weight != 1).then_some(weight), 1);
@@ -152,7 +156,7 @@ impl Events {
     pub fn append(&mut self, other: &Events) {
         let offset = self.len();
         for (row, &time) in other.times.iter().enumerate() {
-            self.start_row(Time(time), other.weights.get(row).copied().unwrap_or(1));
+            self.start_row(Time(time), other.weight(row));
         }
         for (name, from) in &other.columns {
             let into = self.column_mut(name);

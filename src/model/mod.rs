@@ -3,6 +3,7 @@
 mod aggregate;
 mod events;
 mod filter;
+mod flatten;
 mod group;
 mod limits;
 mod samples;
@@ -15,6 +16,7 @@ pub mod wording;
 pub use aggregate::{Aggregate, Cell, Grid, Selection, SeriesPoints};
 pub use events::{Column, Dictionary, Events};
 pub use filter::{Filter, Operator, split_column};
+pub use flatten::{Field, add_object, flatten, sample_rate};
 pub use group::Group;
 pub use limits::Limits;
 pub use samples::{Sample, Samples, SeriesKey, SeriesKind};

@@ -13,6 +13,7 @@ use crate::engine::{Budget, Collector, Downtime};
 use crate::model::wording::quote;
 use crate::model::{Aggregate, Grid, Group, Selection, SeriesPoints, Window};
 use crate::store::{Metric, Snapshot, Store};
+use crate::trigger::Term;
 
 const PLAN_CACHE_BYTES: u64 = 256 << 20;
 
@@ -121,6 +122,10 @@ impl Source for LocalSource {
 
     async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError> {
         Ok(self.store.snapshot(&selection.dataset, None).span)
+    }
+
+    fn check(&self, term: &Term) -> Result<(), String> {
+        self.snapshot(&term.selection).map(drop).map_err(|error| error.to_string())
     }
 
     async fn names(&self, dataset: &str) -> Result<Names, SourceError> {

@@ -1,5 +1,6 @@
 //! Where rows come from: one [`Source`] trait, and one file for each kind.
 
+pub mod datafile;
 mod file;
 mod local;
 mod scan;
@@ -12,6 +13,7 @@ pub use local::LocalSource;
 use crate::engine::{Budget, Downtime, Excess};
 use crate::model::{Aggregate, Grid, Selection, SeriesPoints, Time, Window};
 use crate::store::StoreError;
+use crate::trigger::Term;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum SourceError {
@@ -67,6 +69,11 @@ pub trait Source: Send + Sync {
     /// The time of the dataset's first row. If that is not after `early_enough`, any time up to there will do.
     async fn first_row(&self, selection: &Selection, _early_enough: Time) -> Result<Option<Time>, SourceError> {
         Ok(self.extent(selection).await?.map(|extent| extent.from))
+    }
+
+    /// Refuses what the source cannot calculate, as far as that is known without asking it.
+    fn check(&self, _term: &Term) -> Result<(), String> {
+        Ok(())
     }
 
     async fn names(&self, dataset: &str) -> Result<Names, SourceError>;

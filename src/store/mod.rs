@@ -61,7 +61,16 @@ pub enum Rows {
     Events(Events),
 }
 
-/// The samples of a batch that were not stored, while the rest were.
+impl Rows {
+    pub fn len(&self) -> usize {
+        match self {
+            Rows::Samples(samples) => samples.len(),
+            Rows::Events(events) => events.len(),
+        }
+    }
+}
+
+/// The rows of a batch that were not stored, while the rest were.
 #[derive(Debug, Default)]
 pub struct Refusals {
     pub count: usize,

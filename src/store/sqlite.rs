@@ -8,11 +8,11 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 const BUSY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(5);
 
 /// A kind of file. Its version is kept in SQLite's `user_version`.
-pub struct Format {
+pub struct Format<'a> {
     /// Tells this kind from other SQLite files.
     pub application_id: i32,
     pub version: i32,
-    pub schema: &'static str,
+    pub schema: &'a str,
 }
 
 pub fn describe(error: &rusqlite::Error) -> String {
@@ -23,7 +23,7 @@ pub fn describe(error: &rusqlite::Error) -> String {
     }
 }
 
-impl Format {
+impl Format<'_> {
     fn accept(&self, application_id: i32, version: i32) -> Result<(), String> {
         if application_id != self.application_id {
             return Err("it is not one of ratewatch's files".to_owned());

@@ -44,6 +44,11 @@ fn is_yaml(path: &Path) -> bool {
         .is_some_and(|extension| extension.eq_ignore_ascii_case("yaml") || extension.eq_ignore_ascii_case("yml"))
 }
 
+/// Unit tests lie beside the triggers, under names such as `network.test.yaml`.
+pub fn is_test_file(path: &Path) -> bool {
+    path.file_stem().is_some_and(|stem| stem.as_encoded_bytes().ends_with(b".test"))
+}
+
 /// The sound triggers of `files`. The mistakes of the others go to `report`.
 pub fn load_files(files: &[PathBuf], most_bytes: usize, report: &mut Report) -> Vec<Trigger> {
     let mut triggers = Vec::new();

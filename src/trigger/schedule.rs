@@ -32,6 +32,14 @@ impl Schedule {
         std::iter::successors(self.next(after), |&tick| self.next(tick))
     }
 
+    /// How many ticks lie after `after` and up to `until`; for `cron`, counting stops at 10,000.
+    pub fn count(&self, after: Time, until: Time) -> u64 {
+        match self.pace {
+            Pace::Every(interval) => ((until.floor(interval) - after.floor(interval)).0 / interval.0).max(0) as u64,
+            Pace::Cron(..) => self.ticks(after).take_while(|&tick| tick <= until).take(10_000).count() as u64,
+        }
+    }
+
     pub fn is_active(&self, tick: Time) -> bool {
         self.active.as_ref().is_none_or(|hours| hours.contains(tick))
     }

@@ -1,0 +1,135 @@
+//! `ratewatch backtest`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use indexmap::{IndexMap, IndexSet};
+use serde::Serialize;
+
+use super::history::{History, HistoryOptions};
+use super::output::{self, Format, Lines, Progress, csv_text, csv_value};
+use crate::engine::{Notice, Outcome};
+use crate::model::wording::quote;
+use crate::model::{Limits, Reported, Time};
+use crate::query::advice::Advisor;
+use crate::query::backtest;
+use crate::trigger::{self, Trigger};
+use crate::yaml::Report;
+
+#[derive(Args)]
+pub struct Backtest {
+    /// Trigger files, or folders of them
+    #[arg(required = true)]
+    triggers: Vec<PathBuf>,
+    /// `table` shows each episode; the others a line for each group at each tick
+    #[arg(long, value_enum, default_value = "table")]
+    format: Format,
+    #[command(flatten)]
+    history: HistoryOptions,
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    trigger: &'a str,
+    time: Time,
+    group: IndexMap<String, String>,
+    value: Reported,
+    state: &'static str,
+    notice: Option<&'static str>,
+}
+
+/// The triggers in `paths`, at least one.
+pub fn load_triggers(paths: &[PathBuf]) -> Result<Vec<Trigger>> {
+    let mut report = Report::default();
+    let files = trigger::find_files(paths, |path| !trigger::is_test_file(path), &mut report);
+    let triggers = trigger::load_files(&files, Limits::default().yaml_bytes, &mut report);
+    output::settle(report)?;
+    if triggers.is_empty() {
+        bail!("there is no trigger in {}", paths[0].display());
+    }
+    Ok(triggers)
+}
+
+pub fn open_history(options: &HistoryOptions, triggers: &[Trigger]) -> Result<History> {
+    let terms =
+        triggers.iter().flat_map(|trigger| trigger.measure.terms.iter().map(|term| (trigger.source.as_str(), term)));
+    options.open(&terms.collect::<Vec<_>>())
+}
+
+/// Finds the ticks to replay, and shows what the data says against the trigger.
+pub async fn prepare<'a>(history: &'a History, trigger: &'a Trigger) -> Result<backtest::Backtest<'a>> {
+    let source = history.source(&trigger.source);
+    let backtest = backtest::Backtest::new(source, trigger, history.period, &history.limits)
+        .await
+        .with_context(|| about(trigger))?;
+    output::settle(Report(Advisor::new(history.limits).warnings(source, trigger, backtest.span).await))?;
+    Ok(backtest)
+}
+
+/// Runs a backtest with a progress bar.
+pub async fn replay(backtest: &backtest::Backtest<'_>, mut visit: impl FnMut(&Outcome)) -> Result<()> {
+    let span = backtest.span;
+    let progress = Progress::new(&backtest.trigger.name, span.length().0.max(1) as u64);
+    let mut seen = 0u64;
+    let run = backtest.run(|outcome| {
+        seen += 1;
+        if seen.is_multiple_of(4_096) {
+            progress.reach((outcome.tick - span.from).0 as u64);
+        }
+        visit(outcome);
+    });
+    run.await.with_context(|| about(backtest.trigger))
+}
+
+fn about(trigger: &Trigger) -> String {
+    format!("cannot replay {}", quote(&trigger.name))
+}
+
+impl Backtest {
+    pub async fn run(self) -> Result<()> {
+        let triggers = load_triggers(&self.triggers)?;
+        let history = open_history(&self.history, &triggers)?;
+        let group_columns: IndexSet<&String> = triggers.iter().flat_map(|trigger| trigger.measure.group_by()).collect();
+        let mut lines = Lines::new();
+        if self.format == Format::Csv {
+            let groups = group_columns.iter().map(|column| csv_text(column));
+            lines.csv(
+                ["trigger", "time"]
+                    .map(String::from)
+                    .into_iter()
+                    .chain(groups)
+                    .chain(["value", "state", "notice"].map(String::from)),
+            );
+        }
+        for trigger in &triggers {
+            replay(&prepare(&history, trigger).await?, |outcome| {
+                let line = Line {
+                    trigger: &trigger.name,
+                    time: outcome.tick,
+                    group: outcome.group.labels(trigger.measure.group_by()),
+                    value: Reported(outcome.reading.value),
+                    state: outcome.phase().name(),
+                    notice: outcome.notice.map(Notice::name),
+                };
+                match self.format {
+                    Format::Jsonl | Format::Table => lines.json(&line),
+                    Format::Csv => {
+                        let groups = group_columns
+                            .iter()
+                            .map(|column| line.group.get(*column).map(|value| csv_text(value)).unwrap_or_default());
+                        let rest = [
+                            csv_value(line.value.0),
+                            line.state.to_owned(),
+                            line.notice.unwrap_or_default().to_owned(),
+                        ];
+                        lines
+                            .csv([csv_text(line.trigger), line.time.to_string()].into_iter().chain(groups).chain(rest));
+                    }
+                }
+            })
+            .await?;
+        }
+        Ok(lines.finish()?)
+    }
+}

@@ -1,0 +1,99 @@
+//! Talking to the running service.
+
+use anyhow::{Result, anyhow, bail};
+use clap::Args;
+use reqwest::Method;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use url::Url;
+
+use super::ConfigOption;
+use crate::model::{Duration, Secret};
+use crate::net;
+use crate::service::config::Access;
+
+#[derive(Args)]
+pub struct ClientOptions {
+    #[command(flatten)]
+    pub config: ConfigOption,
+    /// The running service [default: the configuration's `listen`]
+    #[arg(long, env = "RATEWATCH_URL", hide_env_values = true)]
+    pub url: Option<String>,
+    /// Its token [default: the configuration's strongest]
+    #[arg(long, env = "RATEWATCH_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+}
+
+pub struct Client {
+    http: reqwest::Client,
+    base: Url,
+    token: Option<Secret>,
+}
+
+impl ClientOptions {
+    /// `writes_rows` tells which token serves if there is none for an admin.
+    pub fn connect(&self, writes_rows: bool) -> Result<Client> {
+        // The configuration's token is for the configuration's service, and is sent to no other.
+        let (url, configured) = match (&self.url, &self.token) {
+            (Some(url), _) => (url.clone(), None),
+            (None, token) => {
+                let mut report = crate::yaml::Report::default();
+                let keys = ["listen", "tokens"];
+                let config = crate::service::config::Config::load_keys(
+                    &self.config.config_path,
+                    |key| keys.contains(&key),
+                    &mut report,
+                );
+                if token.is_none() {
+                    super::output::settle(report)?;
+                }
+                let configured = match config.access {
+                    Access::Tokens(tokens) => tokens
+                        .admin
+                        .0
+                        .into_iter()
+                        .chain(if writes_rows { tokens.ingest.0 } else { tokens.read.0 })
+                        .next(),
+                    _ => None,
+                };
+                (format!("http://{}", net::reachable(config.listen)), configured)
+            }
+        };
+        Ok(Client {
+            http: net::http_client(None, Duration::minutes(1)).map_err(|cause| anyhow!(cause))?,
+            base: net::parse_url(&url.into()).map_err(|cause| anyhow!("--url: {cause}"))?,
+            token: self.token.clone().map(Secret::from).or(configured),
+        })
+    }
+}
+
+impl Client {
+    /// Sends `body`, if any, to the route made of `segments`, and reads the reply's JSON.
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        segments: &[&str],
+        body: Option<&Value>,
+    ) -> Result<T> {
+        let mut url = self.base.clone();
+        url.path_segments_mut().map_err(|()| anyhow!("--url has no path"))?.pop_if_empty().extend(segments);
+        let mut request = self.http.request(method, url);
+        if let Some(token) = &self.token {
+            request = request.bearer_auth(token.expose());
+        }
+        if let Some(body) = body {
+            request = request.json(body);
+        }
+        let place = self.base.origin().ascii_serialization();
+        let response = request.send().await.map_err(|error| {
+            anyhow!("cannot reach the service at {place}: {}; is it running?", net::describe(error))
+        })?;
+        let status = response.status();
+        let reply: Value =
+            response.json().await.map_err(|_| anyhow!("{place} answered {status}, and not as ratewatch does"))?;
+        if !status.is_success() {
+            bail!("{} ({status})", reply["error"].as_str().unwrap_or("the service refused"));
+        }
+        Ok(serde_json::from_value(reply)?)
+    }
+}

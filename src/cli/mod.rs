@@ -1,0 +1,95 @@
+//! The command line, with one file for each command. Results go to standard output, all else to standard error.
+
+mod backtest;
+mod check;
+mod client;
+mod history;
+mod import_data;
+mod notify_test;
+mod output;
+mod query;
+mod run;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::service::config::{self, Config};
+use crate::yaml::Report;
+
+/// Alerts on rates of change: exact, explained, and the same in a backtest as in production.
+#[derive(Parser)]
+#[command(name = "ratewatch", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the service
+    Run(run::Run),
+    /// Report every mistake in the configuration and the triggers
+    Check(check::Check),
+    /// Replay triggers over history, sending nothing
+    Backtest(backtest::Backtest),
+    /// Print one value for each bucket of time
+    Query(query::Query),
+    /// Bring in rows or triggers
+    #[command(subcommand)]
+    Import(Import),
+    /// Send a test message to a recipient
+    NotifyTest(notify_test::NotifyTest),
+}
+
+#[derive(Subcommand)]
+enum Import {
+    /// Load the rows of a data file into the embedded store
+    Data(import_data::ImportData),
+}
+
+#[derive(Args, Clone)]
+struct ConfigOption {
+    /// The configuration file
+    #[arg(long = "config", short = 'c', value_name = "FILE", default_value = config::DEFAULT_PATH)]
+    config_path: PathBuf,
+}
+
+impl ConfigOption {
+    /// The configuration with only `keys` read.
+    fn load(&self, keys: &[&str]) -> anyhow::Result<Config> {
+        let mut report = Report::default();
+        let config = Config::load_keys(&self.config_path, |key| keys.contains(&key), &mut report);
+        output::settle(report).map(|()| config)
+    }
+}
+
+/// Runs the command line. The status is 0 when done, 1 for a finding and 2 for wrong usage.
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let runtime = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
+    let outcome = runtime.and_then(|runtime| {
+        let outcome = runtime.block_on(command.run());
+        // Work that is stuck, such as a name lookup, must not keep the process alive.
+        runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => output::exit_code(&error),
+    }
+}
+
+impl Command {
+    async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Command::Run(command) => command.run().await,
+            Command::Check(command) => command.run().await,
+            Command::Backtest(command) => command.run().await,
+            Command::Query(command) => command.run().await,
+            Command::Import(Import::Data(command)) => command.run().await,
+            Command::NotifyTest(command) => command.run().await,
+        }
+    }
+}

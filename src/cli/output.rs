@@ -1,0 +1,150 @@
+//! Printing results, findings and progress.
+
+use std::io::{self, BufWriter, StdoutLock, Write};
+use std::process::ExitCode;
+
+use clap::ValueEnum;
+use comfy_table::Table;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::model::wording::one_line;
+use crate::model::{Reported, read_number};
+use crate::yaml::Report;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Format {
+    Table,
+    Jsonl,
+    Csv,
+}
+
+/// Unlike `println!`, writing to this gives an error and no panic when the reader has gone.
+pub fn stdout() -> BufWriter<StdoutLock<'static>> {
+    BufWriter::with_capacity(1 << 16, io::stdout().lock())
+}
+
+pub fn print(text: impl std::fmt::Display) -> io::Result<()> {
+    writeln!(io::stdout(), "{text}")
+}
+
+/// A line on standard error.
+pub fn remark(text: impl std::fmt::Display) {
+    _ = writeln!(io::stderr(), "{text}");
+}
+
+/// Fails with `report` if it has an error, and otherwise shows its warnings.
+pub fn settle(report: Report) -> anyhow::Result<()> {
+    if report.errors() > 0 {
+        return Err(report.into());
+    }
+    if !report.0.is_empty() {
+        remark(format_args!("{report}\n"));
+    }
+    Ok(())
+}
+
+/// A finding that the command has described already.
+#[derive(Debug, thiserror::Error)]
+#[error("see above")]
+pub struct Shown;
+
+/// A use of flags that the parser cannot see to be wrong.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+pub fn exit_code(error: &anyhow::Error) -> ExitCode {
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    match error.downcast_ref::<Report>() {
+        Some(report) => remark(report),
+        None if error.is::<Shown>() => {}
+        None => remark(format_args!("error: {error:#}")),
+    }
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+}
+
+/// Aligned columns without borders.
+pub fn table(header: impl IntoIterator<Item = impl AsRef<str>>, rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(comfy_table::presets::NOTHING).set_header(header.into_iter().map(|name| one_line(name.as_ref())));
+    table.add_rows(rows.into_iter().map(|row| row.iter().map(|cell| one_line(cell)).collect::<Vec<_>>()));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
+}
+
+/// A cell that a spreadsheet shows as it is, and does not run as a formula.
+pub fn csv_text(text: &str) -> String {
+    let is_formula = text.starts_with(['=', '+', '-', '@', '\t', '\r']) && read_number(text).is_none();
+    if is_formula { format!("'{text}") } else { text.to_owned() }
+}
+
+/// Every digit of a value; empty for no data.
+pub fn csv_value(value: Option<f64>) -> String {
+    match value {
+        None => String::new(),
+        Some(value) if value.is_finite() => value.to_string(),
+        Some(_) => Reported(value).to_string(),
+    }
+}
+
+/// Writes lines of JSON or CSV, and keeps the first error for the end, since visitors cannot fail.
+pub struct Lines {
+    out: BufWriter<StdoutLock<'static>>,
+    outcome: io::Result<()>,
+}
+
+impl Lines {
+    pub fn new() -> Lines {
+        Lines { out: stdout(), outcome: Ok(()) }
+    }
+
+    fn write(&mut self, write: impl FnOnce(&mut BufWriter<StdoutLock>) -> io::Result<()>) {
+        if self.outcome.is_ok() {
+            self.outcome = write(&mut self.out);
+        }
+    }
+
+    pub fn json(&mut self, line: &impl serde::Serialize) {
+        self.write(|out| {
+            serde_json::to_writer(&mut *out, line).map_err(io::Error::from).and_then(|()| out.write_all(b"\n"))
+        });
+    }
+
+    pub fn csv(&mut self, cells: impl IntoIterator<Item = String>) {
+        self.write(|out| {
+            let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
+            writer.write_record(cells)?;
+            out.write_all(&writer.into_inner().map_err(|error| error.into_error())?)
+        });
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.outcome.and_then(|()| self.out.flush())
+    }
+}
+
+/// A bar on a terminal that shows only once the work has taken a while, and leaves nothing behind.
+pub struct Progress {
+    bar: ProgressBar,
+    started: std::time::Instant,
+}
+
+impl Progress {
+    pub fn new(what: &str, length: u64) -> Progress {
+        let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}%, {eta} left")
+            .unwrap_or_else(|_| ProgressStyle::default_bar());
+        let bar = ProgressBar::new(length)
+            .with_style(style)
+            .with_message(one_line(what))
+            .with_finish(ProgressFinish::AndClear);
+        Progress { bar, started: std::time::Instant::now() }
+    }
+
+    pub fn reach(&self, position: u64) {
+        if self.started.elapsed().as_millis() > 500 {
+            self.bar.set_position(position);
+        }
+    }
+}

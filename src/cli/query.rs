@@ -1,0 +1,96 @@
+//! `ratewatch query`.
+
+use anyhow::Result;
+use clap::Args;
+use indexmap::IndexMap;
+use serde::Serialize;
+
+use super::history::HistoryOptions;
+use super::output::{self, Format, Lines, Usage, csv_text, csv_value};
+use crate::model::{Duration, Filter, METRICS_DATASET, Reported, Selection, Time};
+use crate::query::advice::unseen_columns;
+use crate::query::buckets::Buckets;
+use crate::trigger::{Calculation, LOCAL_SOURCE, Term};
+
+#[derive(Args)]
+pub struct Query {
+    /// Such as `RATE_MAX(column)` or `COUNT`
+    calculation: Calculation,
+    /// The length of a bucket, such as `10s`
+    #[arg(long, short = 'g', value_name = "DURATION")]
+    granularity: Duration,
+    /// The dataset to read
+    #[arg(long, value_name = "NAME", default_value = METRICS_DATASET)]
+    dataset: String,
+    /// A source from the configuration
+    #[arg(long, value_name = "NAME", default_value = LOCAL_SOURCE)]
+    source: String,
+    /// A filter such as `status >= 500`; all that are given must hold
+    #[arg(long = "where", value_name = "FILTER")]
+    filters: Vec<Filter>,
+    /// Columns to group by
+    #[arg(long, value_name = "COLUMN", value_delimiter = ',')]
+    group_by: Vec<String>,
+    #[arg(long, value_enum, default_value = "table")]
+    format: Format,
+    #[command(flatten)]
+    history: HistoryOptions,
+}
+
+#[derive(Serialize)]
+struct Line {
+    time: Time,
+    group: IndexMap<String, String>,
+    value: Reported,
+}
+
+impl Query {
+    pub async fn run(self) -> Result<()> {
+        if self.granularity == Duration::ZERO {
+            return Err(Usage("--granularity cannot be zero".to_owned()).into());
+        }
+        let clauses = self.filters.into_iter().map(|filter| vec![filter]).collect();
+        let term = Term::new(
+            self.calculation,
+            Selection { dataset: self.dataset, column: None, clauses, group_by: self.group_by.clone() },
+        );
+        let history = self.history.open(&[(&self.source, &term)])?;
+        let source = history.source(&self.source);
+        for (_, warning) in unseen_columns([&term], &source.names(&term.selection.dataset).await?) {
+            output::remark(format_args!("warning: {warning}"));
+        }
+        let buckets = Buckets::new(source, term, self.granularity, history.period, &history.limits).await?;
+
+        let header = |value: &str| {
+            ["time"]
+                .into_iter()
+                .chain(self.group_by.iter().map(String::as_str))
+                .chain([value])
+                .map(str::to_owned)
+                .collect::<Vec<_>>()
+        };
+        let (mut lines, mut rows) = (Lines::new(), Vec::new());
+        if self.format == Format::Csv {
+            lines.csv(header("value").iter().map(|name| csv_text(name)));
+        }
+        let run = buckets.run(|time, group, value| {
+            let start = [time.to_string()].into_iter();
+            match self.format {
+                Format::Jsonl => {
+                    lines.json(&Line { time, group: group.labels(&self.group_by), value: Reported(value) })
+                }
+                Format::Csv => {
+                    lines.csv(start.chain(group.values().iter().map(|text| csv_text(text))).chain([csv_value(value)]))
+                }
+                Format::Table => rows
+                    .push(start.chain(group.values().iter().cloned()).chain([Reported(value).to_string()]).collect()),
+            }
+        });
+        run.await?;
+        lines.finish()?;
+        if self.format == Format::Table {
+            output::print(output::table(header(&buckets.measure.text), rows))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,130 @@
+//! `ratewatch run`.
+
+use std::io::IsTerminal;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use clap::{Args, ValueEnum};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::{ConfigOption, output};
+use crate::service::config::DEFAULT_PATH;
+use crate::service::{Reloader, Service, Setup};
+use crate::web;
+use crate::yaml::Report;
+
+#[derive(Args)]
+pub struct Run {
+    #[command(flatten)]
+    config: ConfigOption,
+    #[arg(long, value_enum, default_value = "text", env = "RATEWATCH_LOG_FORMAT")]
+    log_format: LogFormat,
+    /// error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", default_value = "info", env = "RATEWATCH_LOG_LEVEL")]
+    log_level: Level,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+/// Every key has a default, but a folder with neither a configuration nor triggers is the wrong folder.
+pub fn require_setup(path: &Path) -> Result<()> {
+    if path == Path::new(DEFAULT_PATH) && !path.exists() && !Path::new("triggers").exists() {
+        bail!("there is no {DEFAULT_PATH} here; write one with `ratewatch init`, or name one with --config");
+    }
+    Ok(())
+}
+
+impl Run {
+    pub async fn run(self) -> Result<()> {
+        self.start_logging();
+        let path = &self.config.config_path;
+        require_setup(path)?;
+        let mut report = Report::default();
+        let setup = Setup::load(path, &mut report);
+        if report.errors() > 0 {
+            return output::settle(report);
+        }
+        report.0.iter().for_each(|warning| tracing::warn!("{}", warning.brief()));
+
+        let (address, triggers) = (setup.config.listen, setup.enabled().count());
+        let signals = Signals::new()?;
+        // Taking the data folder comes first: a second start should hear of that, not of the port.
+        let opened = Service::open(&setup)?;
+        let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+        let stop = CancellationToken::new();
+        let service = opened.start(path, setup, stop.clone()).await?;
+        tokio::spawn(signals.obey(service.reloader.clone(), stop.clone()));
+        tracing::info!(triggers, "listening on http://{}", listener.local_addr()?);
+        tokio::join!(web::serve(listener, web::router(&service), stop), service.finished());
+        tracing::info!("stopped");
+        Ok(())
+    }
+
+    fn start_logging(&self) {
+        // Libraries log URLs and mail dialogues, which hold secrets, so they are never let through.
+        let registry =
+            tracing_subscriber::registry().with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), self.log_level));
+        let layer =
+            tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+        match self.log_format {
+            LogFormat::Text => registry.with(layer.with_ansi(std::io::stderr().is_terminal())).init(),
+            LogFormat::Json => registry.with(layer.json().flatten_event(true)).init(),
+        }
+    }
+}
+
+/// Registered before the service starts, so that no early signal takes its default course.
+#[cfg(unix)]
+struct Signals([tokio::signal::unix::Signal; 4]);
+
+#[cfg(unix)]
+impl Signals {
+    fn new() -> Result<Signals> {
+        use tokio::signal::unix::{SignalKind, signal};
+        // Caught, a limit on file size gives a write error like a full disk's, and does not kill.
+        let file_too_large = SignalKind::from_raw(libc::SIGXFSZ);
+        Ok(Signals([
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::hangup())?,
+            signal(file_too_large)?,
+        ]))
+    }
+
+    async fn obey(self, reloader: Arc<Reloader>, stop: CancellationToken) {
+        let [mut terminate, mut interrupt, mut hangup, _file_too_large] = self.0;
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = hangup.recv() => drop(reloader.reload().await),
+            }
+        }
+        stop.cancel();
+    }
+}
+
+#[cfg(not(unix))]
+struct Signals;
+
+#[cfg(not(unix))]
+impl Signals {
+    fn new() -> Result<Signals> {
+        Ok(Signals)
+    }
+
+    async fn obey(self, _: Arc<Reloader>, stop: CancellationToken) {
+        if tokio::signal::ctrl_c().await.is_ok() {
+            stop.cancel();
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Warnings for triggers that load but will mislead, as far as that shows in the data.
+
+use std::collections::HashMap;
+
+use crate::engine::Budget;
+use crate::model::wording::{nearest, number, quote, suggest};
+use crate::model::{Aggregate, Duration, Limits, Selection, SeriesPoints, Time, Window, dataset_key};
+use crate::source::{Names, Source, SourceError};
+use crate::trigger::{Change, Term, Trigger};
+use crate::yaml::Diagnostic;
+
+/// Advice is no reason to hold much in memory, or to read all of a long history.
+const POINTS_AT_ONCE: usize = 500_000;
+const MOST_READS: usize = 24;
+
+/// `; did you mean ...?` for a dataset that has no rows, or nothing.
+pub async fn dataset_hint(source: &dyn Source, dataset: &str) -> String {
+    match source.names(dataset).await {
+        Ok(Names::OtherDatasets(known)) if !known.is_empty() => {
+            format!("; {}", suggest(&dataset_key(dataset), known.iter().map(String::as_str)))
+        }
+        _ => String::new(),
+    }
+}
+
+/// Remembers what it has read, since many triggers share their rows.
+pub struct Advisor {
+    limits: Limits,
+    names: HashMap<(String, String), Names>,
+    shapes: HashMap<(String, Selection, Option<Vec<String>>, Duration), Shape>,
+}
+
+impl Advisor {
+    pub fn new(limits: Limits) -> Advisor {
+        Advisor { limits, names: HashMap::new(), shapes: HashMap::new() }
+    }
+
+    /// What the rows in `window` show to be wrong with `trigger`. A source that fails gives no advice.
+    pub async fn warnings(&mut self, source: &dyn Source, trigger: &Trigger, window: Window) -> Vec<Diagnostic> {
+        let measure = &trigger.measure;
+        let key = (trigger.source.clone(), measure.dataset().to_owned());
+        if !self.names.contains_key(&key) {
+            self.names.insert(key.clone(), source.names(measure.dataset()).await.unwrap_or(Names::Unknown));
+        }
+        let mut warnings = unseen_names(trigger, &self.names[&key]);
+        for term in &measure.terms {
+            let key = if measure.formula.is_some() { "let" } else { "calculate" };
+            if let Err(mistake) = source.check(term) {
+                warnings.push(trigger.origin.error(key, mistake));
+            } else if term.calculation.is_rate() || term.steps.is_some() {
+                let place = (trigger.source.clone(), term.selection.clone(), term.series_by.clone(), window.length());
+                if !self.shapes.contains_key(&place) {
+                    self.shapes.insert(place.clone(), self.read_shape(source, term, window).await);
+                }
+                warnings.extend(
+                    self.shapes[&place].warnings(term, measure.duration).map(|text| trigger.origin.warning(key, text)),
+                );
+            }
+        }
+        warnings
+    }
+
+    async fn read_shape(&self, source: &dyn Source, term: &Term, window: Window) -> Shape {
+        let budget = Budget { groups: usize::MAX, cells: usize::MAX, points: POINTS_AT_ONCE.min(self.limits.points) };
+        let mut shape = Shape::default();
+        let mut unread = vec![window];
+        for _ in 0..MOST_READS {
+            let Some(range) = unread.pop() else { break };
+            match source.points(&term.selection, term.series_by.as_deref(), &[range], budget).await {
+                Ok(series) => series.iter().for_each(|series| shape.add(series)),
+                Err(SourceError::Excess(_)) => {
+                    let middle = range.from + Duration(range.length().0 / 2);
+                    unread.extend([Window { to: middle, ..range }, Window { from: middle, ..range }]);
+                }
+                Err(_) => break,
+            }
+        }
+        shape
+    }
+}
+
+fn never_seen(kind: &str, name: &str, known: &[String]) -> String {
+    let hint = match nearest(name, known.iter().map(String::as_str)) {
+        Some(nearest) => format!("did you mean {}?", quote(nearest)),
+        None => "check its spelling, unless its first rows are still to come".to_owned(),
+    };
+    format!("the {kind} {} has never been seen; {hint}", quote(name))
+}
+
+fn unseen_names(trigger: &Trigger, names: &Names) -> Vec<Diagnostic> {
+    let warnings = match names {
+        Names::OtherDatasets(known) => vec![("dataset", never_seen("dataset", trigger.measure.dataset(), known))],
+        _ => unseen_columns(&trigger.measure.terms, names),
+    };
+    warnings.into_iter().map(|(key, text)| trigger.origin.warning(key, text)).collect()
+}
+
+/// A warning for each column of `terms` that is not among `names`, with the key under which it is written.
+pub fn unseen_columns<'a>(terms: impl IntoIterator<Item = &'a Term>, names: &Names) -> Vec<(&'static str, String)> {
+    let Names::Columns(known) = names else { return Vec::new() };
+    let mut used: Vec<(&String, &'static str)> = Vec::new();
+    for term in terms {
+        used.extend(term.selection.column.iter().map(|column| (column, "calculate")));
+        used.extend(term.selection.filters().map(|filter| (&filter.column, "where")));
+        used.extend(term.selection.group_by.iter().map(|column| (column, "group_by")));
+        used.extend(term.series_by.iter().flatten().map(|column| (column, "series_by")));
+    }
+    used.retain(|(column, _)| !known.contains(column));
+    used.sort();
+    used.dedup_by_key(|(column, _)| *column);
+    used.into_iter().map(|(column, key)| (key, never_seen("column", column, known))).collect()
+}
+
+/// How the series of one calculation behave.
+#[derive(Default)]
+struct Shape {
+    series: usize,
+    single_points: usize,
+    /// A time at which one series has two different values.
+    clash: Option<Time>,
+    /// Some of the intervals between consecutive points.
+    intervals: Vec<i64>,
+    /// When a series that otherwise only rises fell, and from what to what.
+    restart: Option<(Time, f64, f64)>,
+}
+
+impl Shape {
+    fn add(&mut self, series: &SeriesPoints) {
+        const INTERVALS_OF_A_SERIES: usize = 40;
+        const MOST_INTERVALS: usize = 400;
+        let points =
+            || series.times.iter().copied().zip(series.values.iter().copied()).filter(|(_, value)| !value.is_nan());
+        let steps = || points().zip(points().skip(1));
+        self.series += usize::from(points().next().is_some());
+        self.single_points += usize::from(points().take(2).count() == 1);
+        if self.intervals.len() < MOST_INTERVALS {
+            self.intervals.extend(
+                steps().map(|(old, new)| new.0 - old.0).filter(|&interval| interval > 0).take(INTERVALS_OF_A_SERIES),
+            );
+        }
+        let (mut rises, mut falls, mut collapse) = (0, 0, None);
+        for (old, new) in steps().filter(|(old, new)| old.1 != new.1) {
+            if old.0 == new.0 {
+                self.clash.get_or_insert(Time(new.0));
+            } else if new.1 > old.1 {
+                rises += 1;
+            } else if new.1 >= 0.0 && new.1 < old.1 / 2.0 {
+                falls += 1;
+                collapse = Some((Time(new.0), old.1, new.1));
+            } else {
+                // A counter does not sink a little.
+                falls += 10;
+            }
+        }
+        if rises >= 2 && (falls == 1 || rises >= 10 * falls) && !series.is_delta {
+            self.restart = self.restart.or(collapse);
+        }
+    }
+
+    fn warnings(&self, term: &Term, duration: Duration) -> impl Iterator<Item = String> {
+        let calculation = &term.calculation;
+        let is_plain_rate = calculation.is_rate() && term.steps.is_none();
+        let uneven = cadence(&self.intervals).filter(|_| is_plain_rate && calculation.aggregate() == Aggregate::Sum).and_then(|cadence| {
+            let points = duration.0 / cadence.0;
+            let off_by = (duration.0 % cadence.0).min(cadence.0 - duration.0 % cadence.0);
+            (off_by > cadence.0 / 50 && points < 100).then(|| {
+                let fitting = cadence * (points + 1);
+                format!("points come every {cadence}, so windows of {duration} hold {points} or {} points by turns, and {calculation} jumps with that; use `duration: {fitting}`", points + 1)
+            })
+        });
+        let restart = self.restart.filter(|_| is_plain_rate && term.change == Change::Rate { counter: false }).map(|(time, old, new)| {
+            let (old, new) = (number(old), number(new));
+            format!("a counter restarted at {time}, from {old} to {new}, which {calculation} takes for a fall; add `counter: true`, or use INCREASE")
+        });
+        let series = match self.clash {
+            _ if term.steps.is_none() => None,
+            Some(time) => Some(format!("one series has different values at {time}")),
+            None if self.single_points > 2 && self.single_points * 2 > self.series => {
+                Some("most series have one point, and so no step".to_owned())
+            }
+            None => None,
+        };
+        let series = series.map(|what| format!("{what}; name the columns that tell series apart under `series_by`"));
+        [uneven, restart, series].into_iter().flatten()
+    }
+}
+
+/// The interval at which points come, if they come regularly, rounded to what their sender most likely means.
+pub fn cadence(intervals: &[i64]) -> Option<Duration> {
+    let mut sorted = intervals.to_vec();
+    sorted.sort_unstable();
+    let median = *sorted.get(sorted.len() / 2).filter(|_| sorted.len() >= 2)?;
+    let near = sorted.iter().filter(|interval| interval.abs_diff(median) <= median as u64 / 10).count();
+    let units = [Duration::minutes(1), Duration::seconds(1), Duration::millis(100), Duration::millis(1), Duration(1)];
+    let mut rounded = units.iter().map(|unit| median.saturating_add(unit.0 / 2) / unit.0 * unit.0);
+    rounded
+        .find(|rounded| rounded.abs_diff(median) <= median as u64 / 25)
+        .filter(|_| near * 4 >= sorted.len() * 3)
+        .map(Duration)
+}

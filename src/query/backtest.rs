@@ -1,0 +1,85 @@
+//! Replaying a trigger over history.
+
+use crate::engine::{Groups, Outcome};
+use crate::evaluate;
+use crate::model::wording::quote;
+use crate::model::{Duration, Limits, Time, Window};
+use crate::source::{Source, SourceError};
+use crate::trigger::Trigger;
+
+/// More than this comes from a stray time in the data far more often than from a wish.
+const MOST_TICKS: i64 = 100_000_000;
+
+/// The part of history that was asked for. An open end is that of the data.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Period {
+    pub from: Option<Time>,
+    pub to: Option<Time>,
+}
+
+impl Period {
+    /// The window of the dataset's rows, with the ends that were asked for in place of its own.
+    pub async fn resolve(
+        self,
+        source: &dyn Source,
+        selection: &crate::model::Selection,
+    ) -> Result<Window, SourceError> {
+        if let (Some(from), Some(to)) = (self.from, self.to) {
+            return Ok(Window { from, to });
+        }
+        let Some(extent) = source.extent(selection).await? else {
+            let hint = super::advice::dataset_hint(source, &selection.dataset).await;
+            return Err(SourceError::Rejected(format!("the dataset {} has no rows{hint}", quote(&selection.dataset))));
+        };
+        match (self.from.unwrap_or(extent.from), self.to.unwrap_or(extent.to)) {
+            (from, to) if from < to => Ok(Window { from, to }),
+            _ => Err(SourceError::Rejected(format!(
+                "no row lies in that time; the rows run from {} to {}",
+                extent.from,
+                extent.to - Duration(1)
+            ))),
+        }
+    }
+}
+
+/// A trigger with the ticks to replay: from the first after the first row to the first after the last.
+#[derive(Clone, Copy)]
+pub struct Backtest<'a> {
+    pub source: &'a dyn Source,
+    pub trigger: &'a Trigger,
+    pub limits: &'a Limits,
+    /// Ticks lie after its start, and up to and with its end.
+    pub span: Window,
+}
+
+impl<'a> Backtest<'a> {
+    pub async fn new(
+        source: &'a dyn Source,
+        trigger: &'a Trigger,
+        period: Period,
+        limits: &'a Limits,
+    ) -> Result<Backtest<'a>, SourceError> {
+        let rows = period.resolve(source, &trigger.measure.terms[0].selection).await?;
+        let from = period.from.map_or(rows.from, |from| from - Duration(1));
+        let to = period.to.or_else(|| trigger.schedule.next(rows.to - Duration(1))).unwrap_or(rows.to);
+        let span = Window { from, to };
+        if span.length().0 / trigger.schedule.interval().0 > MOST_TICKS {
+            let hint = "look for a row with a stray time, or narrow it with --from and --to";
+            return Err(SourceError::Rejected(format!(
+                "from {} to {to} there are more than {MOST_TICKS} ticks; {hint}",
+                rows.from
+            )));
+        }
+        Ok(Backtest { source, trigger, limits, span })
+    }
+
+    pub fn ticks(&self) -> impl Iterator<Item = Time> + use<'a> {
+        let last = self.span.to;
+        self.trigger.schedule.ticks(self.span.from).take_while(move |&tick| tick <= last)
+    }
+
+    /// Shows `visit` each known group at each tick, as the service would have seen them.
+    pub async fn run(&self, visit: impl FnMut(&Outcome)) -> Result<(), SourceError> {
+        evaluate::advance(self.source, self.trigger, &mut Groups::default(), self.ticks(), self.limits, visit).await
+    }
+}

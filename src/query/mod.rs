@@ -1,0 +1,5 @@
+//! Reading history on request.
+
+pub mod advice;
+pub mod backtest;
+pub mod buckets;

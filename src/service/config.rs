@@ -1,0 +1,276 @@
+//! The configuration file.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use url::Url;
+
+use super::variables::substitute;
+use crate::model::wording::{quote, suggest};
+use crate::model::{Duration, Limits, Secret};
+use crate::notify::{self, RawRecipient, RawSmtp, Recipient};
+use crate::source::Source;
+use crate::store;
+use crate::trigger::{CONSOLE, LOCAL_SOURCE};
+use crate::yaml::{self, Content, File, List, Node, Report};
+
+pub const DEFAULT_PATH: &str = "ratewatch.yaml";
+const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 7280);
+const LEAST_MEMORY_MIB: usize = 32;
+
+/// The configuration of ratewatch. Every key is optional, and paths are relative to this file.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "Configuration")]
+pub struct RawConfig {
+    /// The address to serve on. Default: `127.0.0.1:7280`.
+    listen: Option<String>,
+    /// The address at which people reach the service, for links in notifications.
+    public_url: Option<String>,
+    /// Further host names under which a service without tokens may be asked.
+    allowed_hosts: List<String>,
+    /// Where rows and alert state are kept. Default: `data`.
+    data_dir: Option<PathBuf>,
+    /// Trigger files, and folders that are searched for them. Default: `triggers`.
+    triggers: Option<List<PathBuf>>,
+    /// How long rows are kept after they arrive; longer where a trigger looks further back. Default: `7d`.
+    retention: Option<Duration>,
+    /// How long state changes and deliveries are kept. Default: `30d`.
+    history_retention: Option<Duration>,
+    /// How far back missed ticks are evaluated after downtime. Default: `1h`.
+    catch_up: Option<Duration>,
+    /// The most memory that stored rows take, in MiB. Default: 1024.
+    memory_mib: Option<usize>,
+    /// Collects this machine's figures into the dataset `host`.
+    collect_host: bool,
+    /// Who can be notified, by name.
+    #[schemars(with = "Option<BTreeMap<String, RawRecipient>>")]
+    #[serde(rename = "recipients")]
+    _recipients: Option<IgnoredAny>,
+    /// The mail server for email recipients.
+    #[schemars(with = "Option<RawSmtp>")]
+    #[serde(rename = "smtp")]
+    _smtp: Option<IgnoredAny>,
+    /// The tokens of each role, or `none` to serve anyone on any address.
+    #[schemars(with = "Option<TokensSchema>")]
+    #[serde(rename = "tokens")]
+    _tokens: Option<IgnoredAny>,
+    /// Raises or lowers the bounds on input.
+    limits: Limits,
+}
+
+/// An empty or absent list grants nobody.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tokens {
+    /// May write rows.
+    pub ingest: List<Secret>,
+    /// May read rows, state and the page.
+    pub read: List<Secret>,
+    /// May do everything.
+    pub admin: List<Secret>,
+}
+
+struct TokensSchema;
+
+impl JsonSchema for TokensSchema {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Access".into()
+    }
+
+    fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        schemars::json_schema!({"anyOf": [generator.subschema_for::<Tokens>(), {"const": "none"}]})
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Access {
+    /// No `tokens`: open, and only on loopback.
+    Loopback,
+    /// `tokens: none`.
+    Open,
+    Tokens(Tokens),
+}
+
+pub struct Config {
+    pub listen: SocketAddr,
+    pub public_url: Option<Url>,
+    pub allowed_hosts: Vec<String>,
+    pub data_dir: PathBuf,
+    pub triggers: Vec<PathBuf>,
+    pub retention: Duration,
+    pub history_retention: Duration,
+    pub catch_up: Duration,
+    pub memory: usize,
+    pub collect_host: bool,
+    pub recipients: BTreeMap<String, Recipient>,
+    /// Also of those that have a mistake, so that it is not reported again for each trigger.
+    pub recipient_names: BTreeSet<String>,
+    /// Without `local`.
+    pub sources: BTreeMap<String, Arc<dyn Source>>,
+    pub access: Access,
+    pub limits: Limits,
+}
+
+impl Config {
+    /// Reads the file. Whatever has a mistake, which goes to `report`, takes its default.
+    pub fn load(path: &Path, report: &mut Report) -> Config {
+        Config::load_keys(path, |_| true, report)
+    }
+
+    /// Reads only some keys, so that a command does not need the variables of those that it has no use for.
+    /// The default file need not exist.
+    pub fn load_keys(path: &Path, is_wanted: impl Fn(&str) -> bool, report: &mut Report) -> Config {
+        let is_absent = path == Path::new(DEFAULT_PATH) && !path.exists();
+        let file = if is_absent {
+            None
+        } else {
+            File::read(path, Limits::default().yaml_bytes).map_err(|mistake| report.push(mistake)).ok()
+        };
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Config::from_file(
+            file.unwrap_or(File::new(path.display().to_string(), String::new())),
+            folder,
+            is_wanted,
+            report,
+        )
+    }
+
+    pub fn from_file(mut file: File, folder: &Path, is_wanted: impl Fn(&str) -> bool, report: &mut Report) -> Config {
+        file.may_hold_secrets = true;
+        let file = Arc::new(file);
+        let mut documents = yaml::parse(&file, report).unwrap_or_default().into_iter();
+        let mut root = documents.next().unwrap_or(Node { span: 0..0, content: Content::Null });
+        if let Some(second) = documents.next() {
+            report.error(&file, second.span, "the configuration is one document; remove the `---` above this line");
+        }
+        if let Content::Map(entries) = &mut root.content {
+            entries.retain(|(key, _)| key.text().is_some_and(&is_wanted));
+        }
+        let mut unset = Report::default();
+        root.for_each_scalar(&mut |text, span| match substitute(text, folder, |name| std::env::var(name).ok()) {
+            Ok(substituted) => *text = substituted,
+            Err(mistake) => unset.error(&file, span.clone(), mistake),
+        });
+        let mut found = Report::default();
+        let config = Reader { file: &file, root: &root, folder, report: &mut found }.config();
+        // A value whose variable is missing is no use, which need not be said twice.
+        let spans = |report: &Report| {
+            Vec::from_iter(report.0.iter().filter_map(|mistake| Some(mistake.place.as_ref()?.1.clone())))
+        };
+        let unset_spans = spans(&unset);
+        found.0.retain(|mistake| mistake.place.as_ref().is_none_or(|(_, span)| !unset_spans.contains(span)));
+        report.0.extend(unset.0.into_iter().chain(found.0));
+        config
+    }
+
+    /// The remote source of that name, or none for the embedded store.
+    pub fn source(&self, name: &str) -> Result<Option<Arc<dyn Source>>, String> {
+        match self.sources.get(name) {
+            None if name != LOCAL_SOURCE => {
+                let hint = suggest(name, self.sources.keys().map(String::as_str).chain([LOCAL_SOURCE]));
+                Err(format!("the configuration has no source {}; {hint}", quote(name)))
+            }
+            found => Ok(found.cloned()),
+        }
+    }
+
+    pub fn store_options(&self) -> store::Options {
+        store::Options::new(self.limits, self.memory)
+    }
+}
+
+struct Reader<'a> {
+    file: &'a Arc<File>,
+    root: &'a Node,
+    folder: &'a Path,
+    report: &'a mut Report,
+}
+
+impl Reader<'_> {
+    fn error(&mut self, key: &str, text: impl AsRef<str>) {
+        self.report.error(self.file, self.root.at(&[key]).span.clone(), text);
+    }
+
+    fn config(mut self) -> Config {
+        let raw: RawConfig = yaml::read_each_key(self.file, self.root, self.report);
+        let (listen, access) = (self.listen(raw.listen.as_deref()), self.access());
+        if matches!(access, Access::Loopback) && !listen.ip().is_loopback() {
+            self.error("listen", format!("{listen} is open to other machines, and no `tokens` are set; add `tokens`, or `tokens: none` to serve anyone"));
+        }
+        if raw.memory_mib.is_some_and(|mib| mib < LEAST_MEMORY_MIB) {
+            self.error("memory_mib", format!("this is too little memory to work in; give at least {LEAST_MEMORY_MIB}"));
+        }
+        for (key, length) in [("retention", raw.retention), ("history_retention", raw.history_retention)] {
+            if length == Some(Duration::ZERO) {
+                self.error(key, format!("`{key}` cannot be zero; write a length such as `7d`"));
+            }
+        }
+        let default_triggers = || Vec::from_iter(Some(self.folder.join("triggers")).filter(|folder| folder.exists()));
+        let triggers = raw
+            .triggers
+            .map_or_else(default_triggers, |paths| paths.0.iter().map(|path| self.folder.join(path)).collect());
+        Config {
+            listen,
+            public_url: raw.public_url.and_then(|url| self.public_url(url)),
+            allowed_hosts: raw.allowed_hosts.0,
+            data_dir: self.folder.join(raw.data_dir.unwrap_or("data".into())),
+            triggers,
+            retention: raw.retention.unwrap_or(Duration::days(7)),
+            history_retention: raw.history_retention.unwrap_or(Duration::days(30)),
+            catch_up: raw.catch_up.unwrap_or(Duration::hours(1)),
+            memory: raw.memory_mib.unwrap_or(1_024).saturating_mul(1 << 20),
+            collect_host: raw.collect_host,
+            recipients: notify::read_recipients(self.file, self.root, self.folder, self.report),
+            recipient_names: self.names_under("recipients").chain([CONSOLE.to_owned()]).collect(),
+            sources: BTreeMap::new(),
+            access,
+            limits: raw.limits,
+        }
+    }
+
+    fn names_under(&self, key: &str) -> impl Iterator<Item = String> {
+        self.root.get(key).into_iter().flat_map(Node::entries).filter_map(|(name, _)| name.text().map(str::to_owned))
+    }
+
+    fn listen(&mut self, address: Option<&str>) -> SocketAddr {
+        let Some(address) = address else { return DEFAULT_LISTEN };
+        let resolved = address.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+        resolved.unwrap_or_else(|| {
+            self.error(
+                "listen",
+                "this is not an address to listen on; write a host and a port, such as `127.0.0.1:7280`",
+            );
+            DEFAULT_LISTEN
+        })
+    }
+
+    fn public_url(&mut self, url: String) -> Option<Url> {
+        crate::net::parse_url(&url.into()).map_err(|mistake| self.error("public_url", mistake)).ok()
+    }
+
+    fn access(&mut self) -> Access {
+        match self.root.get("tokens") {
+            None => Access::Loopback,
+            Some(node) if node.text() == Some("none") => Access::Open,
+            Some(node) => {
+                let tokens: Tokens = yaml::read_each_key(self.file, node, self.report);
+                for token in node.entries().iter().flat_map(|(_, list)| list.items()) {
+                    if token.text().is_some_and(|token| token.is_empty() || token.trim() != token) {
+                        self.report.error(
+                            self.file,
+                            token.span.clone(),
+                            "this token is empty or has spaces around it; check the variable that it comes from",
+                        );
+                    }
+                }
+                Access::Tokens(tokens)
+            }
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Delivery from the outbox: at least once, and in order for each recipient and trigger.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+use tokio::task::{Id, JoinSet};
+use tokio::time::Instant;
+
+use super::Context;
+use crate::model::wording::{one_line, quote};
+use crate::model::{Duration, Time};
+use crate::notify::{Notification, SendError};
+use crate::state::{Attempt, DeliveryStatus, Letter, Queue};
+
+const FIRST_WAIT: Duration = Duration::seconds(1);
+const LONGEST_WAIT: Duration = Duration::minutes(1);
+const GIVE_UP_AFTER: Duration = Duration::hours(24);
+/// Neither our own downtime nor a jump of the clock may use up a notification's day, so its queue
+/// must also have been failing for this long while we watched.
+const LEAST_EFFORT: Duration = Duration::hours(1);
+/// Attempts in flight to one recipient.
+const LANES: usize = 16;
+/// The outbox is also read without being told to, in case a signal was lost with an error.
+const POLL: Duration = Duration::seconds(5);
+
+/// Keeps one task running for each queue that has something waiting.
+pub async fn run(context: Arc<Context>) {
+    let mut tasks = JoinSet::new();
+    let mut running: HashMap<Queue, Id> = HashMap::new();
+    let mut lanes: HashMap<String, Arc<Semaphore>> = HashMap::new();
+    loop {
+        for queue in context.state.queues().await.unwrap_or_default() {
+            running.entry(queue).or_insert_with_key(|queue| {
+                let lanes =
+                    lanes.entry(queue.recipient.clone()).or_insert_with(|| Arc::new(Semaphore::new(LANES))).clone();
+                tasks.spawn(Courier { context: context.clone(), queue: queue.clone(), lanes }.drain()).id()
+            });
+        }
+        let first = tokio::select! {
+            biased;
+            () = context.stop.cancelled() => break,
+            Some(finished) = tasks.join_next_with_id() => Some(finished),
+            () = context.outbox_changed.notified() => None,
+            () = tokio::time::sleep(POLL.to_std()) => None,
+        };
+        let finished = first.into_iter().chain(std::iter::from_fn(|| tasks.try_join_next_with_id()));
+        let finished: Vec<Id> = finished.map(|task| task.map_or_else(|error| error.id(), |(id, ())| id)).collect();
+        running.retain(|_, id| !finished.contains(id));
+    }
+    while tasks.join_next().await.is_some() {}
+}
+
+struct Courier {
+    context: Arc<Context>,
+    queue: Queue,
+    lanes: Arc<Semaphore>,
+}
+
+impl Courier {
+    async fn drain(self) {
+        let context = &self.context;
+        let mut wait = FIRST_WAIT;
+        let mut failing_since: Option<Instant> = None;
+        let mut is_resuming = true;
+        loop {
+            let letter = match context.state.next_letter(self.queue.clone()).await {
+                Ok(Some(letter)) => letter,
+                Ok(None) => return,
+                Err(_) if context.pause(FIRST_WAIT).await => continue,
+                Err(_) => return,
+            };
+            let asked_before_restart = (letter.not_before - context.clock.now()).min(LEAST_EFFORT);
+            if std::mem::take(&mut is_resuming)
+                && asked_before_restart > Duration::ZERO
+                && !context.pause(asked_before_restart).await
+            {
+                return;
+            }
+            let Some(outcome) = self.attempt(&letter).await else { return };
+            let now = context.clock.now();
+            let (status, asked) = match &outcome {
+                Ok(()) => {
+                    (wait, failing_since) = (FIRST_WAIT, None);
+                    (DeliveryStatus::Delivered, None)
+                }
+                Err(SendError::Permanent { .. }) => (DeliveryStatus::Failed, None),
+                Err(SendError::Retryable { retry_after, .. }) => {
+                    let effort = failing_since.get_or_insert_with(Instant::now).elapsed();
+                    let is_too_old = now - letter.queued >= GIVE_UP_AFTER && effort >= LEAST_EFFORT.to_std();
+                    (
+                        if is_too_old { DeliveryStatus::Failed } else { DeliveryStatus::Pending },
+                        retry_after.map(|asked| asked.clamp(FIRST_WAIT, GIVE_UP_AFTER)),
+                    )
+                }
+            };
+            let attempt = Attempt { time: now, error: outcome.err().map(|error| one_line(&error.to_string())) };
+            if !self.record(&letter, attempt, status, asked.map_or(Time(0), |asked| now + asked)).await {
+                return;
+            }
+            if status == DeliveryStatus::Pending {
+                let jittered = (wait + Duration(fastrand::i64(0..=wait.0 / 4))).min(LONGEST_WAIT);
+                if !context.pause(asked.unwrap_or(jittered)).await {
+                    return;
+                }
+                wait = (wait * 2).min(LONGEST_WAIT - Duration::seconds(10));
+            }
+        }
+    }
+
+    /// One try at sending. None if the service is stopping.
+    async fn attempt(&self, letter: &Letter) -> Option<Result<(), SendError>> {
+        let _lane = self.context.stop.run_until_cancelled(self.lanes.acquire()).await?;
+        let setup = self.context.setup();
+        let permanent = |cause| Some(Err(SendError::Permanent { cause }));
+        let Some(recipient) = setup.config.recipients.get(&self.queue.recipient) else {
+            return permanent(format!(
+                "the configuration no longer has the recipient {}",
+                quote(&self.queue.recipient)
+            ));
+        };
+        match serde_json::from_str::<Notification>(&letter.body) {
+            Ok(notification) => Some(recipient.channel.send(&notification, self.context.clock.now()).await),
+            Err(error) => permanent(format!("the stored notification is damaged: {error}")),
+        }
+    }
+
+    /// Insists on recording, since going on without it would send the notification again. False if the service stops first.
+    async fn record(&self, letter: &Letter, attempt: Attempt, status: DeliveryStatus, not_before: Time) -> bool {
+        let (context, Queue { recipient, trigger }) = (&self.context, &self.queue);
+        let error = attempt.error.as_deref().unwrap_or_default();
+        match status {
+            DeliveryStatus::Delivered => tracing::debug!(recipient, trigger, delivery = letter.id, "delivered"),
+            DeliveryStatus::Pending => {
+                tracing::warn!(recipient, trigger, delivery = letter.id, "delivery will be tried again: {error}")
+            }
+            DeliveryStatus::Failed => {
+                tracing::error!(recipient, trigger, delivery = letter.id, "delivery failed for good: {error}")
+            }
+        }
+        let outcome = if status == DeliveryStatus::Pending { "retried" } else { status.name() };
+        context
+            .metrics
+            .delivery_attempts
+            .get_or_create(&[("recipient", recipient.clone()), ("outcome", outcome.to_owned())])
+            .inc();
+        while context.state.record_attempt(letter.id, attempt.clone(), status, not_before).await.is_err() {
+            if !context.pause(FIRST_WAIT).await {
+                return false;
+            }
+        }
+        true
+    }
+}

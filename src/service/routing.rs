@@ -1,0 +1,258 @@
+//! Who is told what: from the outcomes of ticks to the notifications, history and groups of one commit.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use serde_json::value::to_raw_value;
+
+use super::Setup;
+use crate::engine::{Notice, Outcome, Phase, Reason};
+use crate::model::{Group, Reported, Time};
+use crate::notify::{self, Alert, Notification, Status};
+use crate::state::{Commit, HistoryEntry, Outgoing, Queue, Registration, Silence, StoredGroup, StoredTrigger, Told};
+use crate::trigger::Trigger;
+
+/// For each firing group, the recipients that know of it.
+pub type Audience = HashMap<Group, Vec<Told>>;
+
+/// What one recipient is to hear of one tick.
+#[derive(Default)]
+struct News {
+    /// Indices into the tick's alerts.
+    alerts: Vec<usize>,
+    /// The firing groups that it knows of, and that have no news.
+    still_firing: usize,
+}
+
+/// What is the same for all triggers that are evaluated together.
+#[derive(Clone, Copy)]
+pub struct Circumstances<'a> {
+    pub setup: &'a Setup,
+    pub silences: &'a [Silence],
+    pub now: Time,
+}
+
+pub struct Router<'a> {
+    at: Circumstances<'a>,
+    trigger: &'a Trigger,
+    audience: &'a mut Audience,
+    /// Writes each group, changed or not.
+    writes_all: bool,
+    commit: Commit,
+    /// The last change of each group, where a run of ticks makes several.
+    changes: BTreeMap<Group, Option<StoredGroup>>,
+    /// The tick that `alerts`, `news` and `values` are of.
+    tick: Option<Time>,
+    alerts: Vec<Alert>,
+    news: BTreeMap<String, News>,
+    values: Vec<(Group, Option<f64>)>,
+}
+
+/// The result of routing a run of ticks.
+pub struct Routed {
+    pub commit: Commit,
+    /// The last tick at which a group was seen.
+    pub last_seen: Option<Time>,
+    /// The values of the groups that were pending or firing at that tick.
+    pub values: Vec<(Group, Option<f64>)>,
+}
+
+impl<'a> Router<'a> {
+    pub fn new(
+        at: Circumstances<'a>,
+        trigger: &'a Trigger,
+        audience: &'a mut Audience,
+        commit: Commit,
+        writes_all: bool,
+    ) -> Router<'a> {
+        let (changes, alerts, news, values) = Default::default();
+        Router { at, trigger, audience, writes_all, commit, changes, tick: None, alerts, news, values }
+    }
+
+    #[inline]
+    pub fn see(&mut self, outcome: &Outcome) {
+        if self.tick != Some(outcome.tick) {
+            self.send_news();
+            self.values.clear();
+            self.tick = Some(outcome.tick);
+        }
+        if self.writes_all || outcome.before != outcome.after || *outcome.phase() != Phase::Ok {
+            self.see_eventful(outcome);
+        }
+    }
+
+    fn see_eventful(&mut self, outcome: &Outcome) {
+        let (group, phase) = (outcome.group, outcome.phase());
+        if *phase != Phase::Ok {
+            self.values.push((group.clone(), outcome.reading.value));
+        }
+        let mut told = self.audience.remove(group).unwrap_or_default();
+        let hearers = self.choose_hearers(outcome, &mut told);
+        for silent in told.iter().filter(|told| !hearers.contains(&told.recipient)) {
+            self.news.entry(silent.recipient.clone()).or_default().still_firing += 1;
+        }
+
+        let is_noteworthy =
+            outcome.notice.is_some() || outcome.before.map_or("ok", |state| state.phase.name()) != phase.name();
+        if self.writes_all || outcome.before != outcome.after || !hearers.is_empty() {
+            let alert = (is_noteworthy || *phase != Phase::Ok).then(|| notify::explain::alert(self.trigger, outcome));
+            let shown = alert.as_ref().filter(|_| *phase != Phase::Ok).and_then(|alert| to_raw_value(alert).ok());
+            let stored = outcome.after.map(|state| StoredGroup {
+                group: group.clone(),
+                state: state.clone(),
+                told: told.clone(),
+                alert: shown,
+            });
+            self.changes.insert(group.clone(), stored);
+            if let Some(alert) = alert {
+                if is_noteworthy {
+                    self.commit.history.push(history_entry(
+                        &self.trigger.name,
+                        outcome.tick,
+                        phase,
+                        outcome.notice,
+                        &alert,
+                    ));
+                }
+                hearers.into_iter().for_each(|name| self.news.entry(name).or_default().alerts.push(self.alerts.len()));
+                self.alerts.push(alert);
+            }
+        }
+        if !told.is_empty() {
+            self.audience.insert(group.clone(), told);
+        }
+    }
+
+    /// The recipients that hear of this outcome. Brings `told` up to date.
+    ///
+    /// A `resolved` goes to exactly those who got the `firing`. A `firing` that a silence or quiet
+    /// hours held back goes out at the first tick after them.
+    fn choose_hearers(&self, outcome: &Outcome, told: &mut Vec<Told>) -> Vec<String> {
+        let Circumstances { setup, silences, now } = self.at;
+        let Some(incident) = outcome.phase().incident() else {
+            return told.drain(..).map(|told| told.recipient).collect();
+        };
+        if silences.iter().any(|silence| silence.covers(self.trigger, outcome.group, now)) {
+            return Vec::new();
+        }
+        let mut hearers = Vec::new();
+        for name in &self.trigger.notify {
+            let is_listening = setup.config.recipients.contains_key(name);
+            match told.iter_mut().find(|told| told.recipient == *name) {
+                _ if !is_listening => continue,
+                Some(told) if told.severity == incident.severity && outcome.notice.is_none() => continue,
+                Some(told) => told.severity = incident.severity,
+                None => told.push(Told { recipient: name.clone(), severity: incident.severity, in_summary: false }),
+            }
+            hearers.push(name.clone());
+        }
+        hearers
+    }
+
+    fn send_news(&mut self) {
+        let (alerts, news) = (std::mem::take(&mut self.alerts), std::mem::take(&mut self.news));
+        for (recipient, news) in news.into_iter().filter(|(_, news)| !news.alerts.is_empty()) {
+            let alerts = news.alerts.iter().map(|&index| &alerts[index]).collect();
+            let tick = self.tick.unwrap_or(self.at.now);
+            let notification = compose(self.at.setup, &Registration::of(self.trigger), tick, alerts, news.still_firing);
+            self.commit.outgoing.extend(outgoing(recipient, &notification, self.at.now));
+        }
+    }
+
+    pub fn finish(mut self) -> Routed {
+        self.send_news();
+        for (group, stored) in self.changes {
+            match stored {
+                Some(stored) => self.commit.changed.push(stored),
+                None => self.commit.forgotten.push(group),
+            }
+        }
+        Routed { commit: self.commit, last_seen: self.tick, values: self.values }
+    }
+}
+
+fn history_entry(trigger: &str, time: Time, phase: &Phase, notice: Option<Notice>, alert: &Alert) -> HistoryEntry {
+    HistoryEntry {
+        id: 0,
+        trigger: trigger.to_owned(),
+        time,
+        group: alert.group.clone(),
+        state: phase.name().to_owned(),
+        notice: notice.map(|notice| notice.name().to_owned()),
+        reason: alert.reason.clone(),
+        severity: alert.severity,
+        value: alert.value,
+        summary: alert.summary.clone(),
+    }
+}
+
+/// A notification of `alerts`, at least one, with the most pressing first.
+fn compose(
+    setup: &Setup,
+    about: &Registration,
+    time: Time,
+    mut alerts: Vec<&Alert>,
+    still_firing: usize,
+) -> Notification {
+    alerts.sort_by_key(|alert| (alert.status != Status::Firing, std::cmp::Reverse(alert.severity)));
+    let listed = alerts.len().min(setup.config.limits.alerts_listed);
+    let mut place = url::form_urlencoded::Serializer::new(String::new());
+    place.append_pair("at", &time.seconds().to_string());
+    alerts[0].group.values().for_each(|value| _ = place.append_pair("group", value));
+    Notification {
+        description: about.description.clone(),
+        runbook: about.runbook.clone(),
+        labels: about.labels.clone(),
+        url: setup.link(&format!("{}?{}", Setup::page_of(&about.name), place.finish())),
+        calculation: about.calculation.clone(),
+        omitted: alerts.len() - listed,
+        still_firing,
+        alerts: alerts[..listed].iter().map(|&alert| alert.clone()).collect(),
+        ..Notification::new(&about.name, alerts[0].status, time)
+    }
+}
+
+pub fn outgoing(recipient: String, notification: &Notification, now: Time) -> Option<Outgoing> {
+    let body = serde_json::to_string(notification).ok()?;
+    Some(Outgoing { queue: Queue { recipient, trigger: notification.trigger.clone() }, queued: now, body })
+}
+
+/// Forgets every group of a trigger that is deleted, disabled or now means other groups, resolving those that fire.
+pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
+    let mut commit = Commit::new(stored.key.clone(), stored.revision, now);
+    let name = &stored.registration.name;
+    let mut news: BTreeMap<&str, Vec<Alert>> = BTreeMap::new();
+    for group in stored.groups.iter().filter(|group| group.state.phase.incident().is_some()) {
+        let Some(last) = group.alert.as_ref().and_then(|alert| serde_json::from_str::<Alert>(alert.get()).ok()) else {
+            continue;
+        };
+        let place = group.group.describe(&stored.registration.group_by);
+        let alert = Alert {
+            status: Status::Resolved,
+            reason: Reason::Removed.name().to_owned(),
+            value: Reported(None),
+            summary: format!(
+                "{name} was changed or removed, and no longer watches {}",
+                if place.is_empty() { "this" } else { &place }
+            ),
+            arithmetic: String::new(),
+            latest: None,
+            preceding: None,
+            terms: Default::default(),
+            partial: false,
+            repeat: false,
+            ..last
+        };
+        commit.history.push(history_entry(name, now, &Phase::Ok, Some(Notice::Resolved(Reason::Removed)), &alert));
+        group.told.iter().for_each(|told| news.entry(&told.recipient).or_default().push(alert.clone()));
+    }
+    for (recipient, alerts) in news {
+        commit.outgoing.extend(outgoing(
+            recipient.to_owned(),
+            &compose(setup, &stored.registration, now, alerts.iter().collect(), 0),
+            now,
+        ));
+    }
+    commit.forgotten = stored.groups.iter().map(|stored| stored.group.clone()).collect();
+    commit
+}

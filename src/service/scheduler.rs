@@ -1,0 +1,241 @@
+//! The loop that evaluates each trigger on its ticks.
+//!
+//! A trigger is either waiting here or away in exactly one job, so its evaluations never overlap.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+use tokio::task::{Id, JoinSet};
+use tokio::time::Instant;
+
+use super::routing::{Circumstances, removal};
+use super::watch::{TOLERATED_SETBACK, Watch};
+use super::{Context, Setup};
+use crate::model::{Duration, Time};
+use crate::state::{self, Commit, Registration, StoredTrigger};
+use crate::trigger::{LOCAL_SOURCE, Trigger};
+
+/// The longest sleep, which bounds how long a jump of the clock goes unnoticed; also the wait before stored state is tried again.
+const GLANCE: Duration = Duration::seconds(1);
+/// A local trigger that takes longer gets a job of its own, so that it holds up no other.
+const SLOW: Duration = Duration::millis(25);
+/// A batch commits what it has after this long, and hands back the rest.
+const BATCH_TIME: std::time::Duration = std::time::Duration::from_millis(100);
+
+struct Scheduler {
+    context: Arc<Context>,
+    /// The setup that the waiting triggers are of.
+    setup: Arc<Setup>,
+    /// By when they are due.
+    waiting: BTreeMap<Time, Vec<Watch>>,
+    jobs: JoinSet<Vec<Watch>>,
+    /// The triggers that each job has.
+    away: HashMap<Id, Vec<Arc<Trigger>>>,
+    /// When to bring the triggers in line with the setup and the stored state, if that is needed.
+    sync_at: Option<Instant>,
+    /// Bounds the slow local evaluations that run at once.
+    cores: Arc<Semaphore>,
+}
+
+pub async fn run(context: Arc<Context>) {
+    let mut reloads = context.setup.subscribe();
+    let mut scheduler = Scheduler {
+        setup: context.setup(),
+        context: context.clone(),
+        waiting: BTreeMap::new(),
+        jobs: JoinSet::new(),
+        away: HashMap::new(),
+        sync_at: Some(Instant::now()),
+        cores: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
+    };
+    let mut latest = context.clock.now();
+    loop {
+        let now = context.clock.now();
+        latest = latest.max(now);
+        if latest - now > TOLERATED_SETBACK {
+            latest = now;
+            scheduler.sync_soon(Duration::ZERO);
+        }
+        if scheduler.sync_at.is_some_and(|at| at <= Instant::now()) {
+            let outcome = scheduler.sync().await;
+            context.board.state.note("use the alert state", &outcome);
+            scheduler.sync_at = outcome.is_err().then(|| Instant::now() + GLANCE.to_std());
+        }
+        scheduler.start_due_jobs();
+        let next_due = scheduler.waiting.keys().next().map_or(GLANCE, |&due| due - context.clock.now());
+        tokio::select! {
+            biased;
+            () = context.stop.cancelled() => break,
+            _ = reloads.changed() => scheduler.sync_soon(Duration::ZERO),
+            Some(finished) = scheduler.jobs.join_next_with_id() => scheduler.take_back(finished),
+            () = tokio::time::sleep(next_due.min(GLANCE).to_std()) => {}
+        }
+    }
+    while scheduler.jobs.join_next().await.is_some() {}
+}
+
+impl Scheduler {
+    fn sync_soon(&mut self, wait: Duration) {
+        let at = Instant::now() + wait.to_std();
+        self.sync_at = Some(self.sync_at.map_or(at, |planned| planned.min(at)));
+    }
+
+    fn enqueue(&mut self, watch: Watch) {
+        self.waiting.entry(watch.due()).or_default().push(watch);
+    }
+
+    /// Keeps `watch` if the setup still has its trigger unchanged and the clock has not been set far back.
+    fn keep_if_current(&mut self, mut watch: Watch, now: Time) -> bool {
+        let current = self.setup.triggers.get(&watch.trigger.name);
+        let is_same = |current: &&Arc<Trigger>| {
+            Arc::ptr_eq(current, &watch.trigger) || current.origin.yaml == watch.trigger.origin.yaml
+        };
+        let Some(current) = current.filter(is_same).filter(|_| !watch.is_ahead_of(now)) else { return false };
+        watch.trigger = current.clone();
+        self.enqueue(watch);
+        true
+    }
+
+    fn take_back(&mut self, finished: Result<(Id, Vec<Watch>), tokio::task::JoinError>) {
+        let (id, watches) = finished.unwrap_or_else(|error| {
+            tracing::error!(%error, "an evaluation stopped abnormally");
+            (error.id(), Vec::new())
+        });
+        // Those that did not come back are read from the stored state again.
+        if self.away.remove(&id).is_some_and(|sent| sent.len() > watches.len()) {
+            self.sync_soon(GLANCE);
+        }
+        let now = self.context.clock.now();
+        for watch in watches {
+            if !self.keep_if_current(watch, now) {
+                self.sync_soon(Duration::ZERO);
+            }
+        }
+    }
+
+    /// Retires the stored triggers that the setup no longer has, and loads those of the setup that are not running.
+    async fn sync(&mut self) -> state::Result<()> {
+        let context = self.context.clone();
+        let (setup, state, now) = (context.setup(), &context.state, context.clock.now());
+        self.setup = setup.clone();
+        for watch in std::mem::take(&mut self.waiting).into_values().flatten() {
+            self.keep_if_current(watch, now);
+        }
+        let waiting = self.waiting.values().flatten().map(|watch| &watch.trigger);
+        let running: HashSet<String> =
+            waiting.chain(self.away.values().flatten()).map(|trigger| trigger.name.clone()).collect();
+        let is_enabled = |name: &str| setup.triggers.get(name).is_some_and(|trigger| !trigger.disabled);
+
+        let mut orphans = state.trigger_keys().await?;
+        orphans.retain(|key| !is_enabled(key) && !running.contains(key));
+        let orphans = state.load_triggers(orphans).await?;
+        let mut commits: Vec<Commit> =
+            orphans.iter().map(|stored| Commit { is_final: true, ..removal(&setup, stored, now) }).collect();
+
+        let missing = setup.enabled().filter(|trigger| !running.contains(&trigger.name));
+        let mut edited = Vec::new();
+        for stored in
+            state.adopt(missing.map(|trigger| (trigger.name.clone(), Registration::of(trigger))).collect(), now).await?
+        {
+            let trigger = setup.triggers[&stored.registration.name].clone();
+            match edit(&setup, &trigger, &stored, now) {
+                Some(commit) => {
+                    edited.push(stored.key);
+                    commits.push(commit);
+                }
+                None => self.enqueue(Watch::new(&context, trigger, stored, now)),
+            }
+        }
+        if !commits.is_empty() {
+            if state.commit(commits).await?.contains(&false) {
+                return Err(state::StateError("a trigger changed while it was being edited".to_owned()));
+            }
+            context.outbox_changed.notify_one();
+            context.health_changed.notify_one();
+            for stored in state.load_triggers(edited).await? {
+                self.enqueue(Watch::new(&context, setup.triggers[&stored.registration.name].clone(), stored, now));
+            }
+        }
+        context.board.start_scheduling(is_enabled);
+        Ok(())
+    }
+
+    fn start_due_jobs(&mut self) {
+        let now = self.context.clock.now();
+        let later = self.waiting.split_off(&(now + Duration(1)));
+        let due = std::mem::replace(&mut self.waiting, later).into_values().flatten();
+        let (batch, alone): (Vec<Watch>, Vec<Watch>) =
+            due.partition(|watch| watch.trigger.source == LOCAL_SOURCE && watch.cost < SLOW);
+        for watches in
+            [batch].into_iter().filter(|batch| !batch.is_empty()).chain(alone.into_iter().map(|watch| vec![watch]))
+        {
+            let triggers = watches.iter().map(|watch| watch.trigger.clone()).collect();
+            let job = self.jobs.spawn(job(self.context.clone(), self.setup.clone(), self.cores.clone(), watches));
+            self.away.insert(job.id(), triggers);
+        }
+    }
+}
+
+/// What must be stored before `trigger` can go on from `stored`, if it was edited.
+fn edit(setup: &Setup, trigger: &Trigger, stored: &StoredTrigger, now: Time) -> Option<Commit> {
+    let (old, new) = (&stored.registration, Registration::of(trigger));
+    if *old == new {
+        return None;
+    }
+    let commit = if old.has_same_groups(&new) {
+        // Ticks that only the new schedule has in the past were not missed.
+        let last_tick =
+            if old.schedule == new.schedule { stored.last_tick } else { stored.last_tick.max(now - trigger.delay) };
+        Commit { failure: stored.failure.clone(), ..Commit::new(stored.key.clone(), stored.revision, last_tick) }
+    } else {
+        removal(setup, stored, now)
+    };
+    Some(Commit { registration: Some(Box::new(new)), ..commit })
+}
+
+/// Evaluates `watches`, which are all local or just one, and commits them together. Gives back those that may go on.
+async fn job(context: Arc<Context>, setup: Arc<Setup>, cores: Arc<Semaphore>, mut watches: Vec<Watch>) -> Vec<Watch> {
+    let silences = context.state.silences(context.clock.now()).await;
+    let Ok(silences) = silences else {
+        context.board.state.note("use the alert state", &silences);
+        return Vec::new();
+    };
+    let (is_local, is_slow) = (watches[0].trigger.source == LOCAL_SOURCE, watches[0].cost >= SLOW);
+    let was_failing = watches.iter().any(Watch::is_failing);
+    let shared = context.clone();
+    let evaluation = async move {
+        let at = Circumstances { setup: &setup, silences: &silences, now: shared.clock.now() };
+        let (mut commits, started) = (Vec::with_capacity(watches.len()), Instant::now());
+        for watch in &mut watches {
+            commits.push(watch.evaluate(&shared, at).await);
+            if started.elapsed() > BATCH_TIME {
+                break;
+            }
+        }
+        (watches, commits)
+    };
+    let evaluated = if is_local {
+        let _core = if is_slow { cores.acquire().await.ok() } else { None };
+        let runtime = tokio::runtime::Handle::current();
+        tokio::task::spawn_blocking(move || runtime.block_on(evaluation)).await.ok()
+    } else {
+        context.stop.run_until_cancelled(evaluation).await
+    };
+    let Some((mut watches, commits)) = evaluated else { return Vec::new() };
+
+    let notifications: usize = commits.iter().map(|commit| commit.outgoing.len()).sum();
+    let outcome = context.state.commit(commits).await;
+    context.board.state.note("use the alert state", &outcome);
+    if notifications > 0 {
+        context.outbox_changed.notify_one();
+    }
+    if was_failing || watches.iter().any(Watch::is_failing) {
+        context.health_changed.notify_one();
+    }
+    let Ok(stored) = outcome else { return Vec::new() };
+    context.metrics.notifications.inc_by(notifications as u64);
+    let mut stored = stored.into_iter();
+    watches.retain(|_| stored.next().unwrap_or(true));
+    watches
+}

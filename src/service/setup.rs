@@ -1,0 +1,83 @@
+//! A configuration together with its triggers, checked against each other.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::config::Config;
+use crate::model::Duration;
+use crate::model::wording::{quote, suggest};
+use crate::trigger::{self, LOCAL_SOURCE, Trigger};
+use crate::yaml::Report;
+
+pub struct Setup {
+    pub config: Config,
+    /// By name, in the order of the files. Disabled ones are among them.
+    pub triggers: IndexMap<String, Arc<Trigger>>,
+}
+
+impl Setup {
+    /// Good to run only if `report` gains no error.
+    pub fn load(path: &Path, report: &mut Report) -> Setup {
+        let config = Config::load(path, report);
+        let triggers =
+            trigger::load_files(&Setup::trigger_files(path, &config, report), config.limits.yaml_bytes, report);
+        Setup::new(config, triggers, report)
+    }
+
+    pub fn trigger_files(config_path: &Path, config: &Config, report: &mut Report) -> Vec<PathBuf> {
+        let config_path = config_path.canonicalize().ok();
+        trigger::find_files(
+            &config.triggers,
+            |path| !trigger::is_test_file(path) && path.canonicalize().ok() != config_path,
+            report,
+        )
+    }
+
+    pub fn new(config: Config, triggers: Vec<Trigger>, report: &mut Report) -> Setup {
+        for trigger in &triggers {
+            for name in trigger.notify.iter().filter(|name| !config.recipient_names.contains(*name)) {
+                let hint = suggest(name, config.recipient_names.iter().map(String::as_str));
+                report.push(
+                    trigger
+                        .origin
+                        .error("notify", format!("the configuration has no recipient {}; {hint}", quote(name))),
+                );
+            }
+            if let Err(mistake) = config.source(&trigger.source) {
+                report.push(trigger.origin.error("source", mistake));
+            }
+        }
+        Setup {
+            config,
+            triggers: triggers.into_iter().map(|trigger| (trigger.name.clone(), Arc::new(trigger))).collect(),
+        }
+    }
+
+    pub fn enabled(&self) -> impl Iterator<Item = &Arc<Trigger>> {
+        self.triggers.values().filter(|trigger| !trigger.disabled)
+    }
+
+    /// The configured retention, or longer if a trigger could otherwise lose rows that it still needs.
+    pub fn retention(&self) -> Duration {
+        let local = self.enabled().filter(|trigger| trigger.source == LOCAL_SOURCE);
+        let needed = local.map(|trigger| trigger.measure.look_back() + trigger.delay + self.config.catch_up);
+        needed.fold(self.config.retention, Duration::max)
+    }
+
+    /// The path of a trigger's page.
+    pub fn page_of(trigger: &str) -> String {
+        const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+        format!("/triggers/{}", utf8_percent_encode(trigger, ESCAPED))
+    }
+
+    /// A link to `path` on this service.
+    pub fn link(&self, path: &str) -> String {
+        match &self.config.public_url {
+            Some(url) => format!("{}{path}", url.as_str().trim_end_matches('/')),
+            None => format!("http://{}{path}", crate::net::reachable(self.config.listen)),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! The routes of Honeycomb's Events API.
+
+use axum::Json;
+use axum::extract::{Path, Request, State};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::intake::{Parsed, Received};
+use super::{Problem, Shared};
+use crate::ingest::honeycomb::{BodyFormat, read_batch, read_event};
+use crate::store::{Refusals, Rows};
+
+/// Anything that is not called MessagePack is taken for JSON, since curl calls every body a form.
+fn format_of(received: &Received) -> BodyFormat {
+    if received.content_type().ends_with("msgpack") { BodyFormat::MessagePack } else { BodyFormat::Json }
+}
+
+pub async fn event(State(app): Shared, Path(dataset): Path<String>, request: Request) -> Result<Json<Value>, Problem> {
+    app.ingest(request, |received| {
+        let (time, rate) = (received.header("x-honeycomb-event-time"), received.header("x-honeycomb-samplerate"));
+        let events = read_event(received.body, format_of(&received), time, rate, received.now, received.limits)
+            .map_err(Problem::bad_request)?;
+        Ok(Parsed { rows: vec![(dataset, Rows::Events(events))], refusals: Refusals::default(), extra: () })
+    })
+    .await?;
+    Ok(Json(json!({})))
+}
+
+#[derive(Serialize)]
+pub struct EventResult {
+    status: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+}
+
+pub async fn batch(
+    State(app): Shared,
+    Path(dataset): Path<String>,
+    request: Request,
+) -> Result<Json<Vec<EventResult>>, Problem> {
+    let ingested = app.ingest(request, |received| {
+        let batch = read_batch(received.body, format_of(&received), received.now, received.limits)
+            .map_err(Problem::bad_request)?;
+        let refusals = Refusals { count: batch.results.len() - batch.events.len(), cause: None };
+        Ok(Parsed { rows: vec![(dataset, Rows::Events(batch.events))], refusals, extra: batch.results })
+    });
+    let results = ingested.await?.0.into_iter();
+    Ok(Json(
+        results
+            .map(|result| EventResult { status: if result.is_ok() { 202 } else { 400 }, error: result.err() })
+            .collect(),
+    ))
+}
+
+pub async fn auth() -> Json<Value> {
+    Json(json!({
+        "api_key_access": {"events": true, "createDatasets": true},
+        "environment": {"name": "ratewatch", "slug": "ratewatch"},
+        "team": {"name": "ratewatch", "slug": "ratewatch"},
+    }))
+}

@@ -1,0 +1,164 @@
+//! The way of every write: body, decompression, parsing, store. Each step holds a bounded amount of memory.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::{HeaderMap, StatusCode, header};
+use http_body_util::BodyExt;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout_at};
+
+use super::{App, Problem};
+use crate::ingest::encoding::{DecodeError, decompress};
+use crate::model::{Limits, Time};
+use crate::store::{Refusals, Rows, StoreError};
+
+/// A body must keep coming at 64 KiB a second on average, after this much grace.
+const BODY_GRACE: Duration = Duration::from_secs(20);
+const SLOWEST_BYTES_PER_SECOND: f64 = 65_536.0;
+
+/// Permits count KiB.
+pub struct Intake {
+    limits: Limits,
+    /// For bodies as they arrive. When it is used up, senders are told to come back later.
+    received: Arc<Semaphore>,
+    /// For decompressed bodies, until their rows are stored.
+    decoded: Arc<Semaphore>,
+    decoders: Arc<Semaphore>,
+}
+
+/// What a parser gets.
+pub struct Received<'a> {
+    pub headers: &'a HeaderMap,
+    /// Decompressed.
+    pub body: &'a [u8],
+    pub now: Time,
+    pub limits: &'a Limits,
+}
+
+impl Received<'_> {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).and_then(|value| value.to_str().ok())
+    }
+
+    /// In lower case, and without parameters.
+    pub fn content_type(&self) -> String {
+        self.header("content-type").and_then(|value| value.split(';').next()).unwrap_or_default().trim().to_lowercase()
+    }
+}
+
+/// What a parser gives.
+pub struct Parsed<T> {
+    /// By dataset.
+    pub rows: Vec<(String, Rows)>,
+    /// The rows that it left out.
+    pub refusals: Refusals,
+    /// Whatever the reply needs.
+    pub extra: T,
+}
+
+fn kibibytes(bytes: usize) -> u32 {
+    bytes.div_ceil(1_024).try_into().unwrap_or(u32::MAX)
+}
+
+fn too_large(limit: usize) -> Problem {
+    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than {limit} bytes (limits.request_bytes)"))
+}
+
+impl Intake {
+    pub fn new(limits: &Limits) -> Intake {
+        let largest = kibibytes(limits.request_bytes) as usize;
+        Intake {
+            limits: *limits,
+            received: Arc::new(Semaphore::new(4 * largest.max(8_192))),
+            decoded: Arc::new(Semaphore::new(largest.max(8_192))),
+            decoders: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from).min(8))),
+        }
+    }
+
+    /// A whole body of at most `limit` bytes, with the permit that accounts for it.
+    pub async fn read_body(&self, mut body: Body, limit: usize) -> Result<(Vec<u8>, OwnedSemaphorePermit), Problem> {
+        let reserve = |bytes: usize| {
+            let permit = self.received.clone().try_acquire_many_owned(kibibytes(bytes));
+            permit.map_err(|_| {
+                Problem::new(
+                    StatusCode::TOO_MANY_REQUESTS,
+                    "more data is arriving than can be stored; send it again shortly",
+                )
+            })
+        };
+        if hyper::body::Body::size_hint(&body).lower() > limit as u64 {
+            return Err(too_large(limit));
+        }
+        let (mut bytes, mut permit) = (Vec::new(), reserve(1)?);
+        let started = Instant::now();
+        loop {
+            let deadline =
+                started + BODY_GRACE + Duration::from_secs_f64(bytes.len() as f64 / SLOWEST_BYTES_PER_SECOND);
+            let frame = timeout_at(deadline.min(Instant::now() + BODY_GRACE), body.frame()).await;
+            let Some(frame) =
+                frame.map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body came too slowly"))?
+            else {
+                return Ok((bytes, permit));
+            };
+            let chunk = frame
+                .map_err(|error| Problem::bad_request(format!("the body broke off: {error}")))?
+                .into_data()
+                .unwrap_or_default();
+            if bytes.len() + chunk.len() > limit {
+                return Err(too_large(limit));
+            }
+            bytes.extend_from_slice(&chunk);
+            permit.merge(reserve(bytes.len().saturating_sub(permit.num_permits() * 1_024))?);
+        }
+    }
+}
+
+impl App {
+    /// Reads a request, and stores the rows that `parse` finds in it. Success means that they are on disk.
+    pub async fn ingest<T: Send + 'static>(
+        &self,
+        request: Request,
+        parse: impl FnOnce(Received) -> Result<Parsed<T>, Problem> + Send + 'static,
+    ) -> Result<(T, Refusals), Problem> {
+        let (intake, (head, body)) = (&self.intake, request.into_parts());
+        let (limits, now) = (intake.limits, self.context.clock.now());
+        let (body, received) = intake.read_body(body, limits.request_bytes).await?;
+
+        let decoder = intake.decoders.clone().acquire_owned().await;
+        let (decoded, runtime) = (intake.decoded.clone(), tokio::runtime::Handle::current());
+        let decoding = tokio::task::spawn_blocking(move || {
+            let _held = (received, decoder);
+            let encoding = head.headers.get(header::CONTENT_ENCODING).map(|value| value.to_str().unwrap_or("?"));
+            let body = decompress(encoding, &body, limits.request_bytes).map_err(|error| match error {
+                DecodeError::TooLarge => too_large(limits.request_bytes),
+                DecodeError::Unsupported(_) => Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, error.to_string()),
+                DecodeError::Corrupt(_) => Problem::bad_request(error.to_string()),
+            })?;
+            let permit = runtime.block_on(decoded.acquire_many_owned(kibibytes(body.len())));
+            parse(Received { headers: &head.headers, body: &body, now, limits: &limits }).map(|parsed| (parsed, permit))
+        });
+        let (Parsed { rows, mut refusals, extra }, _permit) = decoding.await??;
+
+        let is_only_dataset = rows.len() == 1;
+        let appends =
+            rows.into_iter().map(async |(dataset, rows)| (rows.len(), self.store.append(&dataset, rows, now).await));
+        let metrics = &self.context.metrics;
+        for (offered, outcome) in futures_util::future::join_all(appends).await {
+            let refused = match outcome {
+                Err(StoreError::Refused(cause)) if !is_only_dataset => Refusals { count: offered, cause: Some(cause) },
+                Err(error @ StoreError::Failed(_)) => {
+                    self.context.board.store.note("write rows", &Err::<(), _>(&error));
+                    return Err(error.into());
+                }
+                outcome => outcome?,
+            };
+            metrics.rows_ingested.inc_by((offered - refused.count) as u64);
+            refused.cause.into_iter().for_each(|cause| refusals.add(refused.count, || cause));
+        }
+        metrics.rows_refused.inc_by(refusals.count as u64);
+        Ok((extra, refusals))
+    }
+}

@@ -1,0 +1,3 @@
+//! Against real clients and servers, and outside data.
+
+mod cases;
