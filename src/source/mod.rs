@@ -1,5 +1,7 @@
 //! Where rows come from: one [`Source`] trait, and one file for each kind.
 
+#[cfg(test)]
+pub mod conformance;
 pub mod datafile;
 mod file;
 mod local;

@@ -16,7 +16,10 @@ pub use failures::{Failing, Failure};
 pub use history::{HistoryEntry, Search};
 pub use outbox::{Attempt, Delivery, DeliveryStatus, Letter, Outgoing, Queue, QueueStatus};
 pub use silences::Silence;
-pub use sql::{Database, Sql};
+pub use sql::Database;
+use sql::Sql;
+#[cfg(test)]
+pub use sql::Work;
 pub use sqlite::Sqlite;
 pub use triggers::{ActiveAlert, Commit, Registration, StoredGroup, StoredTrigger, Told};
 

@@ -5,4 +5,7 @@
 
 mod docs;
 mod peers;
+mod query;
+mod service;
 mod support;
+mod warnings;

@@ -1,3 +1,9 @@
 //! Against real clients and servers, and outside data.
 
 mod cases;
+mod notifications;
+
+/// The path of a script in `tests/peers`.
+fn script(name: &str) -> String {
+    format!("{}/tests/peers/{name}", env!("CARGO_MANIFEST_DIR"))
+}

@@ -1,0 +1,9 @@
+//! The real scheduler, outbox and courier on a virtual clock.
+
+mod agreement;
+mod delivery;
+mod downtime;
+mod failing;
+mod lifecycle;
+mod simulation;
+mod world;

@@ -1,0 +1,324 @@
+//! A service whose clock, rows, receivers and crashes a test decides.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use crate::engine::{Budget, Downtime};
+use crate::model::{Aggregate, Duration, Events, Grid, Selection, SeriesPoints, Time, Value, Window};
+use crate::notify::{Channel, Notification, SendError};
+use crate::service::config::Config;
+use crate::service::{Clock, Context, Setup, courier, failures, scheduler};
+use crate::source::{FileSource, Names, Source, SourceError};
+use crate::state::{self, Database, Sqlite, State, StateError, Work};
+use crate::trigger::load_text;
+use crate::yaml::{File, Report};
+
+pub use crate::source::conformance::START;
+
+pub fn at(seconds: i64) -> Time {
+    START + Duration::seconds(seconds)
+}
+
+#[derive(Clone)]
+pub enum Answer {
+    Accept,
+    Fail(SendError),
+    Hang,
+}
+
+impl Answer {
+    pub fn down() -> Answer {
+        Answer::Fail(SendError::Retryable { cause: "connection refused".to_owned(), retry_after: None })
+    }
+}
+
+/// What lies outside the service, and outlives its crashes.
+#[derive(Default)]
+pub struct Outside {
+    pub clock_offset: Duration,
+    /// When each row arrives, its time, its `host` and its `v`.
+    rows: Vec<(Time, Time, String, f64)>,
+    pub downtime: Vec<Window>,
+    /// How the source `far` fails, and how long it takes.
+    pub far_error: Option<SourceError>,
+    pub far_delay: Duration,
+    pub answers: HashMap<String, Answer>,
+    /// Each attempt: its time and recipient.
+    pub attempts: Vec<(Time, String)>,
+    /// Each accepted notification, with its time and recipient.
+    pub delivered: Vec<(Time, String, Notification)>,
+    /// The service dies after this many more steps: the moments before and after each transaction and each send.
+    pub fuse: Option<u32>,
+    /// The ids of the notifications that were accepted by a receiver, but not yet recorded as delivered.
+    pub unrecorded: Vec<String>,
+}
+
+impl Outside {
+    pub fn source(&self, now: Time) -> FileSource {
+        let mut events = Events::default();
+        for (_, time, host, value) in self.rows.iter().filter(|(arrival, ..)| *arrival <= now) {
+            events.start_row(*time, 1);
+            events.set("host", Value::Text(host));
+            events.set("v", Value::Number(*value));
+        }
+        let mut source = FileSource::default();
+        source.add(events);
+        source
+    }
+}
+
+/// One run of the service, as its database, sources and receivers see it.
+#[derive(Clone)]
+struct Life {
+    is_alive: Arc<AtomicBool>,
+    outside: Arc<Mutex<Outside>>,
+    clock: Clock,
+}
+
+impl Life {
+    fn survives_step(&self) -> bool {
+        if let Some(fuse) = &mut self.outside.lock().fuse {
+            *fuse = fuse.saturating_sub(1);
+            self.is_alive.fetch_and(*fuse > 0, Ordering::SeqCst);
+        }
+        self.is_alive.load(Ordering::SeqCst)
+    }
+}
+
+struct Mortal<T>(Life, T);
+
+impl Database for Mortal<Arc<dyn Database>> {
+    fn transact(&self, work: Work) -> state::Result<()> {
+        let step = || if self.0.survives_step() { Ok(()) } else { Err(StateError("the process died".to_owned())) };
+        // Dying inside the transaction rolls it back; dying after it does not.
+        step().and_then(|()| self.1.transact(Box::new(|sql| work(sql).and_then(|()| step())))).and_then(|()| step())
+    }
+}
+
+#[async_trait]
+impl Channel for Mortal<String> {
+    async fn send(&self, notification: &Notification, now: Time) -> Result<(), SendError> {
+        let Mortal(life, recipient) = self;
+        if !life.survives_step() {
+            return std::future::pending().await;
+        }
+        life.outside.lock().attempts.push((now, recipient.clone()));
+        let answer = life.outside.lock().answers.get(recipient).cloned().unwrap_or(Answer::Accept);
+        match answer {
+            Answer::Fail(error) => return Err(error),
+            Answer::Hang => return std::future::pending().await,
+            Answer::Accept => life.outside.lock().delivered.push((now, recipient.clone(), notification.clone())),
+        }
+        if life.survives_step() { Ok(()) } else { std::future::pending().await }
+    }
+}
+
+struct Feed {
+    life: Life,
+    is_far: bool,
+}
+
+impl Feed {
+    async fn rows(&self) -> Result<FileSource, SourceError> {
+        if self.is_far {
+            let delay = self.life.outside.lock().far_delay;
+            tokio::time::sleep(delay.to_std()).await;
+            self.life.outside.lock().far_error.clone().map_or(Ok(()), Err)?;
+        }
+        let now = self.life.clock.now();
+        Ok(self.life.outside.lock().source(now))
+    }
+}
+
+#[async_trait]
+impl Source for Feed {
+    async fn aggregate(
+        &self,
+        selection: &Selection,
+        aggregate: Aggregate,
+        windows: &[Window],
+        budget: Budget,
+    ) -> Result<Grid, SourceError> {
+        self.rows().await?.aggregate(selection, aggregate, windows, budget).await
+    }
+
+    async fn points(
+        &self,
+        selection: &Selection,
+        series_by: Option<&[String]>,
+        ranges: &[Window],
+        budget: Budget,
+    ) -> Result<Vec<SeriesPoints>, SourceError> {
+        self.rows().await?.points(selection, series_by, ranges, budget).await
+    }
+
+    async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError> {
+        self.rows().await?.extent(selection).await
+    }
+
+    async fn names(&self, _: &str) -> Result<Names, SourceError> {
+        Ok(Names::Unknown)
+    }
+
+    fn downtime(&self, _: Window) -> Downtime {
+        Downtime(self.life.outside.lock().downtime.clone())
+    }
+}
+
+/// Has the recipients `ops` and `dev`, and besides `local` the source `far`.
+pub struct World {
+    pub outside: Arc<Mutex<Outside>>,
+    pub clock: Clock,
+    pub config: String,
+    /// In place of the rows of `outside`.
+    pub local: Option<Arc<dyn Source>>,
+    triggers: String,
+    database: Arc<dyn Database>,
+    running: Option<(Life, Arc<Context>, JoinSet<()>)>,
+}
+
+impl World {
+    /// Its clock stands at [`START`], and its service is not started.
+    pub fn new(triggers: &str) -> World {
+        let outside = Arc::new(Mutex::new(Outside::default()));
+        let (origin, shared) = (Instant::now(), outside.clone());
+        World {
+            clock: Clock(Arc::new(move || START + Duration::from_std(origin.elapsed()) + shared.lock().clock_offset)),
+            outside,
+            config:
+                "recipients: {ops: {webhook: {url: 'http://localhost'}}, dev: {webhook: {url: 'http://localhost'}}}\n"
+                    .to_owned(),
+            local: None,
+            triggers: triggers.to_owned(),
+            database: Arc::new(Sqlite::in_memory()),
+            running: None,
+        }
+    }
+
+    /// Gives `host` a row at each of `seconds`, which arrives `lateness` seconds later.
+    pub fn feed_late(
+        &self,
+        host: &str,
+        seconds: impl IntoIterator<Item = i64>,
+        lateness: i64,
+        value: impl Fn(i64) -> f64,
+    ) {
+        self.outside.lock().rows.extend(
+            seconds.into_iter().map(|second| (at(second + lateness), at(second), host.to_owned(), value(second))),
+        );
+    }
+
+    /// Gives `host` a row every ten seconds until `end`: 9 within `high`, and otherwise 1.
+    pub fn feed(&self, host: &str, end: i64, high: std::ops::Range<i64>) {
+        self.feed_late(host, (0..end).step_by(10), 0, |second| if high.contains(&second) { 9.0 } else { 1.0 });
+    }
+
+    fn setup(&self, life: &Life) -> Setup {
+        let mut report = Report::default();
+        let mut config =
+            Config::from_file(File::new("ratewatch.yaml", self.config.clone()), Path::new(""), |_| true, &mut report);
+        config
+            .recipients
+            .iter_mut()
+            .for_each(|(name, recipient)| recipient.channel = Box::new(Mortal(life.clone(), name.clone())));
+        config.sources.insert("far".to_owned(), Arc::new(Feed { life: life.clone(), is_far: true }));
+        let setup = Setup::new(config, load_text("t.yaml", &self.triggers, &mut report), &mut report);
+        assert_eq!(report.errors(), 0, "{report}");
+        setup
+    }
+
+    /// Starts the service, after killing it if it runs.
+    pub fn start(&mut self) {
+        self.kill();
+        let life = Life {
+            is_alive: Arc::new(AtomicBool::new(true)),
+            outside: self.outside.clone(),
+            clock: self.clock.clone(),
+        };
+        let state = State::new(Arc::new(Mortal(life.clone(), self.database.clone())));
+        let local = self.local.clone().unwrap_or(Arc::new(Feed { life: life.clone(), is_far: false }));
+        let context = Arc::new(Context::new(self.clock.clone(), state, local, self.setup(&life), Default::default()));
+        let mut tasks = JoinSet::new();
+        tasks.spawn(scheduler::run(context.clone()));
+        tasks.spawn(courier::run(context.clone()));
+        tasks.spawn(failures::run(context.clone()));
+        self.running = Some((life, context, tasks));
+    }
+
+    pub fn kill(&mut self) {
+        if let Some((life, ..)) = self.running.take() {
+            life.is_alive.store(false, Ordering::SeqCst);
+        }
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.running.as_ref().is_some_and(|(life, ..)| life.is_alive.load(Ordering::SeqCst))
+    }
+
+    pub fn reload(&mut self, triggers: &str) {
+        self.triggers = triggers.to_owned();
+        if let Some((life, context, _)) = &self.running {
+            context.setup.send_replace(Arc::new(self.setup(life)));
+        }
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.running.as_ref().unwrap().1
+    }
+
+    /// The stored state, whether or not the service lives.
+    pub fn state(&self) -> State {
+        State::new(self.database.clone())
+    }
+
+    pub fn answer(&self, recipient: &str, answer: Answer) {
+        self.outside.lock().answers.insert(recipient.to_owned(), answer);
+    }
+
+    /// Lets time pass until just after `seconds`.
+    pub async fn run_until(&self, seconds: i64) {
+        tokio::time::sleep((at(seconds) + Duration::millis(400) - self.clock.now()).to_std()).await;
+    }
+
+    pub fn notifications(&self, recipient: &str) -> Vec<Notification> {
+        self.outside
+            .lock()
+            .delivered
+            .iter()
+            .filter(|(_, to, _)| to == recipient)
+            .map(|(.., notification)| notification.clone())
+            .collect()
+    }
+
+    /// What `recipient` has accepted: `firing@30`, with the second of its arrival.
+    pub fn heard(&self, recipient: &str) -> Vec<String> {
+        let outside = self.outside.lock();
+        let own = outside.delivered.iter().filter(|(_, to, _)| to == recipient);
+        own.map(|(time, _, notification)| {
+            format!("{}@{}", notification.status.name(), time.seconds() - START.seconds())
+        })
+        .collect()
+    }
+}
+
+/// A trigger that tells `ops`, without delay, when `MAX(v)` is above 5 in ten seconds; `changes` replace its keys.
+pub fn trigger(changes: &str) -> String {
+    format!(
+        "- {{<<: {{name: t, calculate: MAX(v), duration: 10s, delay: 0s, threshold: {{above: 5}}, notify: ops}}, {changes}}}\n"
+    )
+}
+
+/// A world with that trigger, started, in which the host `a` is high within `high`.
+pub fn started(changes: &str, high: std::ops::Range<i64>) -> World {
+    let mut world = World::new(&trigger(changes));
+    world.feed("a", 900, high);
+    world.start();
+    world
+}
