@@ -56,6 +56,10 @@ pub async fn read_in_runs(
                 let done = run.len();
                 length = (CELLS_IN_A_RUN / 4 / readings.groups.len().max(1)).clamp(1, done * 2);
                 waiting.drain(..done);
+                // Local sources never wait, so this is where a long reading can be abandoned.
+                if done > 1 {
+                    tokio::task::yield_now().await;
+                }
             }
         }
     }

@@ -55,6 +55,7 @@ pub fn alert(trigger: &Trigger, outcome: &Outcome) -> Alert {
         preceding: sole.and_then(|reading| reading.earlier).map(window),
         terms: terms.collect(),
         partial: outcome.reading.trust != Trust::Whole,
+        first: false,
         repeat: outcome.notice == Some(Notice::Repeat),
     }
 }

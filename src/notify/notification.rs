@@ -108,6 +108,9 @@ pub struct Alert {
     /// The service was down for a part of a window.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub partial: bool,
+    /// The first that this recipient hears of the incident.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub first: bool,
     /// A reminder of an alert that was notified before.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub repeat: bool,

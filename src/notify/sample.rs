@@ -25,6 +25,7 @@ pub fn test_notification(now: Time) -> Notification {
         preceding: Some(window(time - LENGTH, 60.0)),
         terms: IndexMap::new(),
         partial: false,
+        first: false,
         repeat: false,
     };
     Notification {

@@ -23,11 +23,14 @@ pub async fn dataset_hint(source: &dyn Source, dataset: &str) -> String {
     }
 }
 
+/// A source, its rows, their `series_by`, and the length of time that was read.
+type ShapeKey = (String, Selection, Option<Vec<String>>, Duration);
+
 /// Remembers what it has read, since many triggers share their rows.
 pub struct Advisor {
     limits: Limits,
     names: HashMap<(String, String), Names>,
-    shapes: HashMap<(String, Selection, Option<Vec<String>>, Duration), Shape>,
+    shapes: HashMap<ShapeKey, Shape>,
 }
 
 impl Advisor {

@@ -18,8 +18,7 @@ pub type Audience = HashMap<Group, Vec<Told>>;
 /// What one recipient is to hear of one tick.
 #[derive(Default)]
 struct News {
-    /// Indices into the tick's alerts.
-    alerts: Vec<usize>,
+    alerts: Vec<Alert>,
     /// The firing groups that it knows of, and that have no news.
     still_firing: usize,
 }
@@ -41,9 +40,8 @@ pub struct Router<'a> {
     commit: Commit,
     /// The last change of each group, where a run of ticks makes several.
     changes: BTreeMap<Group, Option<StoredGroup>>,
-    /// The tick that `alerts`, `news` and `values` are of.
+    /// The tick that `news` and `values` are of.
     tick: Option<Time>,
-    alerts: Vec<Alert>,
     news: BTreeMap<String, News>,
     values: Vec<(Group, Option<f64>)>,
 }
@@ -65,8 +63,8 @@ impl<'a> Router<'a> {
         commit: Commit,
         writes_all: bool,
     ) -> Router<'a> {
-        let (changes, alerts, news, values) = Default::default();
-        Router { at, trigger, audience, writes_all, commit, changes, tick: None, alerts, news, values }
+        let (changes, news, values) = Default::default();
+        Router { at, trigger, audience, writes_all, commit, changes, tick: None, news, values }
     }
 
     #[inline]
@@ -87,6 +85,7 @@ impl<'a> Router<'a> {
             self.values.push((group.clone(), outcome.reading.value));
         }
         let mut told = self.audience.remove(group).unwrap_or_default();
+        let knew = told.len();
         let hearers = self.choose_hearers(outcome, &mut told);
         for silent in told.iter().filter(|told| !hearers.contains(&told.recipient)) {
             self.news.entry(silent.recipient.clone()).or_default().still_firing += 1;
@@ -114,8 +113,14 @@ impl<'a> Router<'a> {
                         &alert,
                     ));
                 }
-                hearers.into_iter().for_each(|name| self.news.entry(name).or_default().alerts.push(self.alerts.len()));
-                self.alerts.push(alert);
+                for name in hearers {
+                    let first = told.iter().skip(knew).any(|told| told.recipient == name);
+                    self.news.entry(name).or_default().alerts.push(Alert {
+                        first,
+                        repeat: alert.repeat && !first,
+                        ..alert.clone()
+                    });
+                }
             }
         }
         if !told.is_empty() {
@@ -150,11 +155,11 @@ impl<'a> Router<'a> {
     }
 
     fn send_news(&mut self) {
-        let (alerts, news) = (std::mem::take(&mut self.alerts), std::mem::take(&mut self.news));
-        for (recipient, news) in news.into_iter().filter(|(_, news)| !news.alerts.is_empty()) {
-            let alerts = news.alerts.iter().map(|&index| &alerts[index]).collect();
+        for (recipient, news) in std::mem::take(&mut self.news).into_iter().filter(|(_, news)| !news.alerts.is_empty())
+        {
             let tick = self.tick.unwrap_or(self.at.now);
-            let notification = compose(self.at.setup, &Registration::of(self.trigger), tick, alerts, news.still_firing);
+            let notification =
+                compose(self.at.setup, &Registration::of(self.trigger), tick, news.alerts, news.still_firing);
             self.commit.outgoing.extend(outgoing(recipient, &notification, self.at.now));
         }
     }
@@ -191,24 +196,25 @@ fn compose(
     setup: &Setup,
     about: &Registration,
     time: Time,
-    mut alerts: Vec<&Alert>,
+    mut alerts: Vec<Alert>,
     still_firing: usize,
 ) -> Notification {
     alerts.sort_by_key(|alert| (alert.status != Status::Firing, std::cmp::Reverse(alert.severity)));
-    let listed = alerts.len().min(setup.config.limits.alerts_listed);
+    let (status, omitted) = (alerts[0].status, alerts.len().saturating_sub(setup.config.limits.alerts_listed));
     let mut place = url::form_urlencoded::Serializer::new(String::new());
     place.append_pair("at", &time.seconds().to_string());
     alerts[0].group.values().for_each(|value| _ = place.append_pair("group", value));
+    alerts.truncate(alerts.len() - omitted);
     Notification {
         description: about.description.clone(),
         runbook: about.runbook.clone(),
         labels: about.labels.clone(),
         url: setup.link(&format!("{}?{}", Setup::page_of(&about.name), place.finish())),
         calculation: about.calculation.clone(),
-        omitted: alerts.len() - listed,
+        omitted,
         still_firing,
-        alerts: alerts[..listed].iter().map(|&alert| alert.clone()).collect(),
-        ..Notification::new(&about.name, alerts[0].status, time)
+        alerts,
+        ..Notification::new(&about.name, status, time)
     }
 }
 
@@ -249,7 +255,7 @@ pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
     for (recipient, alerts) in news {
         commit.outgoing.extend(outgoing(
             recipient.to_owned(),
-            &compose(setup, &stored.registration, now, alerts.iter().collect(), 0),
+            &compose(setup, &stored.registration, now, alerts, 0),
             now,
         ));
     }

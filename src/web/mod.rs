@@ -3,6 +3,7 @@
 mod honeycomb;
 mod intake;
 mod problem;
+mod readers;
 mod server;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use crate::service::{Context, Reloader, Service};
 use crate::store::Store;
 use intake::Intake;
 use problem::Problem;
+use readers::Readers;
 
 /// What every handler may use.
 pub struct App {
@@ -25,24 +27,35 @@ pub struct App {
     store: Arc<Store>,
     reloader: Arc<Reloader>,
     intake: Intake,
+    readers: Readers,
 }
 
 type Shared = State<Arc<App>>;
 
 pub fn router(service: &Service) -> Router {
     let intake = Intake::new(&service.context.setup().config.limits);
-    let app = Arc::new(App {
-        context: service.context.clone(),
-        store: service.store.clone(),
-        reloader: service.reloader.clone(),
+    let Service { context, store, reloader, .. } = service;
+    let app = App {
+        context: context.clone(),
+        store: store.clone(),
+        reloader: reloader.clone(),
         intake,
-    });
-    let ingest = Router::new()
+        readers: Readers::new(),
+    };
+    let open = Router::new().route("/healthz", get(async || "ok\n")).route("/readyz", get(readiness));
+    let unknown = async || Problem::new(StatusCode::NOT_FOUND, "there is no such route");
+    open.merge(ingest_routes()).merge(read_routes()).fallback(unknown).with_state(Arc::new(app))
+}
+
+fn ingest_routes() -> Router<Arc<App>> {
+    Router::new()
         .route("/1/events/{dataset}", post(honeycomb::event))
         .route("/1/batch/{dataset}", post(honeycomb::batch))
-        .route("/1/auth", get(honeycomb::auth));
-    let open = Router::new().route("/healthz", get(async || "ok\n")).route("/readyz", get(readiness));
-    ingest.merge(open).fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route")).with_state(app)
+        .route("/1/auth", get(honeycomb::auth))
+}
+
+fn read_routes() -> Router<Arc<App>> {
+    Router::new()
 }
 
 async fn readiness(State(app): Shared) -> (StatusCode, String) {

@@ -10,7 +10,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use super::Email;
-use crate::notify::{Alert, Notification, Status};
+use crate::notify::{Alert, Notification};
 
 const MOST_REFERENCES: usize = 10;
 
@@ -23,24 +23,19 @@ pub struct Thread {
 impl Thread {
     pub fn of(email: &Email, notification: &Notification) -> Thread {
         // Mailboxes drop a repeated id, so it differs between recipients and between installations.
+        let installation = notification.url.split("/triggers/").next();
         let id = |about: serde_json::Value| {
-            let digest = Sha256::digest(json!([email.recipient, notification.url, about]).to_string());
+            let digest = Sha256::digest(json!([email.recipient, installation, about]).to_string());
             format!("<{}@{}>", URL_SAFE_NO_PAD.encode(&digest[..18]), domain(email))
         };
         let incident = |alert: &Alert| id(json!([notification.trigger, alert.group, alert.since]));
-        let opening = notification.alerts.iter().find(|alert| opens_incident(notification, alert));
+        let opening = notification.alerts.iter().find(|alert| alert.first);
         let message_id = opening.map_or_else(|| id(json!(notification.id)), incident);
         let outages = notification.failures.iter().map(|failure| id(json!([failure.trigger, failure.since])));
         let incidents = notification.alerts.iter().map(incident).chain(outages);
         let references: IndexSet<String> = incidents.filter(|id| *id != message_id).take(MOST_REFERENCES).collect();
         Thread { message_id, references: references.into_iter().rev().collect() }
     }
-}
-
-/// True for at most one notification of an incident. After its first tick, a first firing
-/// that `for` has delayed looks just like a change of severity, so neither may take the id.
-fn opens_incident(notification: &Notification, alert: &Alert) -> bool {
-    alert.status == Status::Firing && !alert.repeat && alert.since == notification.time && !notification.test
 }
 
 fn domain(email: &Email) -> &str {

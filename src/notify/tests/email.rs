@@ -119,6 +119,8 @@ async fn both_parts_tell_the_same_facts() {
 
 fn later(id: &str, change: impl Fn(&mut Alert)) -> Notification {
     let mut notification = Notification { id: id.to_owned(), time: NOW + Duration::minutes(5), ..firing() };
+    notification.alerts[0].first = false;
+    notification.url += "?at=later";
     change(&mut notification.alerts[0]);
     Notification { status: notification.alerts[0].status, ..notification }
 }

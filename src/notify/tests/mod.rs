@@ -33,7 +33,9 @@ async fn send(config: &str, notification: &Notification) -> Result<(), SendError
 }
 
 fn firing() -> Notification {
-    let sample = test_notification(NOW);
+    let mut sample = test_notification(NOW);
+    sample.alerts[0].first = true;
+    sample.url = "http://localhost/triggers/drops".to_owned();
     Notification { id: "n1".into(), trigger: "drops".into(), description: String::new(), test: false, ..sample }
 }
 

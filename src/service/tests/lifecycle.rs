@@ -14,7 +14,7 @@ async fn a_notification_leaves_at_tick_plus_delay_and_explains_itself() {
     let expected = serde_json::json!([{
         "status": "firing", "reason": "threshold", "severity": "critical", "group": {"host": "a"},
         "value": 180.0, "threshold": {"above": 100}, "since": "2024-01-01T00:00:20Z",
-        "summary": "v rose by 180 in 10s (above 100) on host=a", "arithmetic": "240 - 60 = 180",
+        "summary": "v rose by 180 in 10s (above 100) on host=a", "arithmetic": "240 - 60 = 180", "first": true,
         "latest": {"from": "2024-01-01T00:00:10Z", "to": "2024-01-01T00:00:20Z", "value": 240.0, "points": 2},
         "preceding": {"from": "2024-01-01T00:00:00Z", "to": "2024-01-01T00:00:10Z", "value": 60.0, "points": 2},
     }]);
