@@ -9,11 +9,14 @@ use serde::Serialize;
 
 use super::history::{History, HistoryOptions};
 use super::output::{self, Format, Lines, Progress, csv_text, csv_value};
+use super::summary;
 use crate::engine::{Notice, Outcome};
 use crate::model::wording::quote;
 use crate::model::{Limits, Reported, Time};
 use crate::query::advice::Advisor;
 use crate::query::backtest;
+use crate::query::chart::Chart;
+use crate::query::episodes::Episodes;
 use crate::trigger::{self, Trigger};
 use crate::yaml::Report;
 
@@ -25,6 +28,9 @@ pub struct Backtest {
     /// `table` shows each episode; the others a line for each group at each tick
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
+    /// Also draw the data and the calculated value in this file
+    #[arg(long, value_name = "FILE.svg", value_parser = output::svg_path)]
+    chart: Option<PathBuf>,
     #[command(flatten)]
     history: HistoryOptions,
 }
@@ -102,8 +108,17 @@ impl Backtest {
                     .chain(["value", "state", "notice"].map(String::from)),
             );
         }
-        for trigger in &triggers {
-            replay(&prepare(&history, trigger).await?, |outcome| {
+        let mut charts = Vec::new();
+        for (place, trigger) in triggers.iter().enumerate() {
+            let backtest = prepare(&history, trigger).await?;
+            let mut episodes = Episodes::new(&backtest);
+            replay(&backtest, |outcome| {
+                if self.format == Format::Table || self.chart.is_some() {
+                    episodes.add(outcome);
+                }
+                if self.format == Format::Table {
+                    return;
+                }
                 let line = Line {
                     trigger: &trigger.name,
                     time: outcome.tick,
@@ -129,6 +144,19 @@ impl Backtest {
                 }
             })
             .await?;
+            if self.format == Format::Table {
+                lines.text(format_args!(
+                    "{}{}",
+                    if place > 0 { "\n" } else { "" },
+                    summary::describe(trigger, &episodes)
+                ));
+            }
+            if self.chart.is_some() {
+                charts.push(Chart::of_backtest(&backtest, &episodes, None).await.with_context(|| about(trigger))?);
+            }
+        }
+        if let Some(path) = &self.chart {
+            output::write_charts(path, &charts)?;
         }
         Ok(lines.finish()?)
     }

@@ -9,6 +9,8 @@ mod notify_test;
 mod output;
 mod query;
 mod run;
+mod summary;
+mod tune;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -36,6 +38,8 @@ enum Command {
     Backtest(backtest::Backtest),
     /// Print one value for each bucket of time
     Query(query::Query),
+    /// Find the threshold that would have alerted as often as asked
+    Tune(tune::Tune),
     /// Bring in rows or triggers
     #[command(subcommand)]
     Import(Import),
@@ -88,6 +92,7 @@ impl Command {
             Command::Check(command) => command.run().await,
             Command::Backtest(command) => command.run().await,
             Command::Query(command) => command.run().await,
+            Command::Tune(command) => command.run().await,
             Command::Import(Import::Data(command)) => command.run().await,
             Command::NotifyTest(command) => command.run().await,
         }

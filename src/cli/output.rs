@@ -1,14 +1,17 @@
 //! Printing results, findings and progress.
 
 use std::io::{self, BufWriter, StdoutLock, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::ValueEnum;
 use comfy_table::Table;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::model::wording::one_line;
 use crate::model::{Reported, read_number};
+use crate::query::chart::{self, Chart};
 use crate::yaml::Report;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -74,6 +77,17 @@ pub fn table(header: impl IntoIterator<Item = impl AsRef<str>>, rows: impl IntoI
     table.trim_fmt()
 }
 
+/// Refusing other names keeps a slip from overwriting a data or trigger file.
+pub fn svg_path(text: &str) -> Result<PathBuf, &'static str> {
+    let is_svg = text.to_lowercase().ends_with(".svg");
+    is_svg.then(|| text.into()).ok_or("charts are SVG; give a name that ends in .svg")
+}
+
+pub fn write_charts(path: &Path, charts: &[Chart]) -> anyhow::Result<()> {
+    std::fs::write(path, chart::render(charts, chart::WIDTH))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
 /// A cell that a spreadsheet shows as it is, and does not run as a formula.
 pub fn csv_text(text: &str) -> String {
     let is_formula = text.starts_with(['=', '+', '-', '@', '\t', '\r']) && read_number(text).is_none();
@@ -104,6 +118,11 @@ impl Lines {
         if self.outcome.is_ok() {
             self.outcome = write(&mut self.out);
         }
+    }
+
+    /// Flushed, so that it stays in order with warnings.
+    pub fn text(&mut self, text: impl std::fmt::Display) {
+        self.write(|out| writeln!(out, "{text}").and_then(|()| out.flush()));
     }
 
     pub fn json(&mut self, line: &impl serde::Serialize) {

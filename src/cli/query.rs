@@ -1,5 +1,7 @@
 //! `ratewatch query`.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use clap::Args;
 use indexmap::IndexMap;
@@ -10,6 +12,7 @@ use super::output::{self, Format, Lines, Usage, csv_text, csv_value};
 use crate::model::{Duration, Filter, METRICS_DATASET, Reported, Selection, Time};
 use crate::query::advice::unseen_columns;
 use crate::query::buckets::Buckets;
+use crate::query::chart::Chart;
 use crate::trigger::{Calculation, LOCAL_SOURCE, Term};
 
 #[derive(Args)]
@@ -33,6 +36,9 @@ pub struct Query {
     group_by: Vec<String>,
     #[arg(long, value_enum, default_value = "table")]
     format: Format,
+    /// Also draw the data and the calculated value in this file
+    #[arg(long, value_name = "FILE.svg", value_parser = output::svg_path)]
+    chart: Option<PathBuf>,
     #[command(flatten)]
     history: HistoryOptions,
 }
@@ -60,6 +66,10 @@ impl Query {
             output::remark(format_args!("warning: {warning}"));
         }
         let buckets = Buckets::new(source, term, self.granularity, history.period, &history.limits).await?;
+
+        if let Some(path) = &self.chart {
+            output::write_charts(path, &[Chart::of_query(&buckets).await?])?;
+        }
 
         let header = |value: &str| {
             ["time"]

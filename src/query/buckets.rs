@@ -11,9 +11,9 @@ use crate::trigger::{Measure, Term};
 
 /// A bucket is the latest window of a trigger that ticks at its end, so both give the same numbers.
 pub struct Buckets<'a> {
-    source: &'a dyn Source,
+    pub source: &'a dyn Source,
     pub measure: Measure,
-    limits: &'a Limits,
+    pub limits: &'a Limits,
     /// From the start of the first bucket to the end of the last.
     pub span: Window,
 }

@@ -3,3 +3,7 @@
 pub mod advice;
 pub mod backtest;
 pub mod buckets;
+pub mod chart;
+pub mod episodes;
+pub mod trace;
+pub mod tune;

@@ -1,0 +1,107 @@
+//! `ratewatch tune`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+
+use super::backtest::{load_triggers, open_history, prepare};
+use super::history::HistoryOptions;
+use super::output::{self, Progress, Usage};
+use super::summary::{a_week, heading, length_of, with_share};
+use crate::model::Duration;
+use crate::model::wording::{count, quote, suggest};
+use crate::query::tune::{AlertRate, tune};
+use crate::trigger::{Level, Severity, Threshold, Trigger};
+
+#[derive(Args)]
+pub struct Tune {
+    /// A trigger file, or a folder of them
+    trigger: PathBuf,
+    /// How often it should alert, such as `2/7d` or `2/week`
+    #[arg(long, value_name = "N/DURATION")]
+    alerts: AlertRate,
+    /// The trigger to tune, if there are several
+    #[arg(long)]
+    name: Option<String>,
+    #[command(flatten)]
+    history: HistoryOptions,
+}
+
+impl Tune {
+    pub async fn run(self) -> Result<()> {
+        let triggers = load_triggers(std::slice::from_ref(&self.trigger))?;
+        let trigger = self.pick(&triggers)?;
+        let history = open_history(&self.history, std::slice::from_ref(trigger))?;
+        let backtest = prepare(&history, trigger).await?;
+        let (span, AlertRate { alerts, per }) = (backtest.span, self.alerts);
+        let length = length_of(span).rough();
+        let due = f64::from(alerts) * length_of(span).as_seconds() / per.as_seconds();
+        // A week of rows seldom spans a week to the second.
+        if alerts > 0 && due < 0.9 {
+            let needed = Duration(per.0 / i64::from(alerts)).rough();
+            bail!("{length} of data is too short to expect an alert at {alerts} in {per}; give at least {needed}");
+        }
+        let wanted = due.round().min(f64::from(u32::MAX)) as usize;
+        let progress = Progress::new(&trigger.name, span.length().0.max(1) as u64);
+        let tuning = tune(&backtest, wanted, &|tick| progress.reach((tick - span.from).0 as u64)).await;
+        drop(progress);
+        let Some(tuning) = tuning.with_context(|| format!("cannot tune {}", quote(&trigger.name)))? else {
+            bail!("{} has no finite value at any tick; look at its column and filters", quote(&trigger.name));
+        };
+        let rows = tuning.trials.iter().enumerate().map(|(place, trial)| {
+            vec![
+                trial.threshold.mildest().to_string(),
+                trial.alerts.to_string(),
+                a_week(trial.alerts, span),
+                with_share(trial.time_firing, span),
+                if place == tuning.chosen { "<-" } else { "" }.to_owned(),
+            ]
+        });
+        let table = output::table(["limit", "alerts", "a week", "firing", ""], rows);
+        let aim = format!("{alerts} in {per} is {} in these {length}.", count(wanted, "alert"));
+        output::print(format_args!("{}\n{aim}\n\n{table}\n", heading(trigger)))?;
+        let chosen = &tuning.trials[tuning.chosen];
+        let (asked, given) = (count(wanted, "alert"), count(chosen.alerts, "alert"));
+        if chosen.alerts > wanted {
+            bail!("no limit gives as few as {asked}: {given} come from missing data, infinite values or another level");
+        }
+        if chosen.alerts < wanted && !tuning.was_exceeded {
+            bail!("no limit was found that gives {asked}; the most was {given}, so ask for fewer");
+        }
+        if chosen.alerts < wanted {
+            output::print(format_args!(
+                "No limit was found that gives exactly {asked}. The nearest below gives {given}:"
+            ))?;
+        } else {
+            output::print(format_args!("This gives {given}:"))?;
+        }
+        Ok(output::print(format_args!("threshold: {}", yaml(&chosen.threshold)))?)
+    }
+
+    fn pick<'a>(&self, triggers: &'a [Trigger]) -> Result<&'a Trigger, Usage> {
+        let hint = |name| suggest(name, triggers.iter().map(|trigger| trigger.name.as_str()));
+        match (&self.name, triggers) {
+            (None, [only]) => Ok(only),
+            (None, _) => {
+                Err(Usage(format!("there are {} triggers, so --name is needed; {}", triggers.len(), hint(""))))
+            }
+            (Some(name), _) => (triggers.iter().find(|trigger| trigger.name == *name))
+                .ok_or_else(|| Usage(format!("no trigger is named {}; {}", quote(name), hint(name)))),
+        }
+    }
+}
+
+fn yaml(threshold: &Threshold) -> String {
+    let level = |level: &Level| {
+        let mut keys: Vec<String> = level.limits().map(|(key, limit)| format!("{key}: {limit}")).collect();
+        if threshold.0.len() > 1 || level.severity != Severity::Critical {
+            keys.push(format!("severity: {}", level.severity.name()));
+        }
+        format!("{{{}}}", keys.join(", "))
+    };
+    match threshold.0.as_slice() {
+        [only] => level(only),
+        levels => format!("[{}]", levels.iter().map(level).collect::<Vec<_>>().join(", ")),
+    }
+}
