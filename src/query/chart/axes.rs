@@ -53,7 +53,7 @@ impl Scale {
     }
 
     pub fn marks(&self) -> Vec<(f64, String)> {
-        let rough = (self.high - self.low) / 6.0;
+        let rough = (self.high - self.low) / 7.0;
         let power = 10f64.powf(rough.log10().floor());
         let step = [1.0, 2.0, 5.0].into_iter().find(|unit| unit * power >= rough).unwrap_or(10.0) * power;
         let size = self.low.abs().max(self.high.abs());

@@ -51,3 +51,39 @@ pub struct Highlight {
     pub windows: Vec<(String, Window)>,
     pub tick: Option<Time>,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_narrow_chart_shows_infinities_gaps_and_a_highlight() {
+        let at = |minute: i64| Time::from_seconds(1_704_067_200 + minute * 60);
+        let window = |from, to| Window { from: at(from), to: at(to) };
+        let (span, mut trace) = (window(0, 60), Trace::new(window(0, 60), 800));
+        for minute in 0..60 {
+            let value = if minute == 40 { f64::INFINITY } else { (minute % 7) as f64 };
+            trace.add(at(minute), (!(10..20).contains(&minute)).then_some(value));
+        }
+        let limits = vec![Limit { value: 8.0, label: "critical above 8".into(), severity: Some(Severity::Critical) }];
+        let panel = Panel { title: "v".into(), lines: vec![(Some(0), trace)], rest: Trace::new(span, 1), limits };
+        let windows = vec![("preceding".into(), window(20, 30)), ("<latest>".into(), window(30, 40))];
+        let chart = Chart {
+            title: "jump".into(),
+            subtitle: "1 alert".into(),
+            span,
+            panels: vec![Panel { limits: Vec::new(), ..panel.clone() }, panel],
+            legend: vec!["host=a".into()],
+            others: 0,
+            firing: vec![window(40, 41)],
+            highlight: Highlight { windows, tick: Some(at(40)) },
+        };
+        let svg = render(&[chart], 360);
+        for part in ["viewBox=\"0 0 360 ", "&lt;latest&gt;", "window-1", "class=\"tick\"", "class=\"infinite\""] {
+            assert!(svg.contains(part), "{part}");
+        }
+        assert!(!svg.contains("style") && !svg.contains("NaN"));
+        let line = svg.lines().find(|line| line.contains("series-0")).unwrap();
+        assert_eq!(line.matches('M').count(), 2);
+    }
+}

@@ -20,7 +20,7 @@ const CHARACTER: f64 = 7.0;
 /// `charts` one below the other. Text keeps its size at any `width`, so ask for about the width that is shown.
 pub fn render(charts: &[Chart], width: u32) -> String {
     let width = f64::from(width.max(280));
-    let mut canvas = Canvas { body: String::new(), width, left: 0.0, y: 0.0, span: Window::ALL };
+    let mut canvas = Canvas { body: String::new(), width, left: 0.0, gutter: 0.0, y: 0.0, span: Window::ALL };
     charts.iter().for_each(|chart| canvas.chart(chart));
     let Canvas { body, y: height, .. } = canvas;
     let name = plain(&charts.iter().map(|chart| chart.title.as_str()).collect::<Vec<_>>().join(", "), 200);
@@ -48,6 +48,8 @@ struct Canvas {
     width: f64,
     /// Where the panels start.
     left: f64,
+    /// Room on the right for the names of limits. Without it they lie on the panel.
+    gutter: f64,
     /// How far down the drawing has come.
     y: f64,
     span: Window,
@@ -55,7 +57,7 @@ struct Canvas {
 
 impl Canvas {
     fn right(&self) -> f64 {
-        self.width - MARGIN
+        self.width - MARGIN - self.gutter
     }
 
     fn x(&self, time: Time) -> f64 {
@@ -93,6 +95,9 @@ impl Canvas {
         let scales: Vec<Scale> = chart.panels.iter().map(scale).collect();
         let labels = scales.iter().flat_map(Scale::marks).map(|(_, label)| width_of(&label));
         self.left = (MARGIN + 6.0 + labels.fold(24.0, f64::max)).min(self.width / 2.0);
+        let limits = chart.panels.iter().flat_map(|panel| &panel.limits);
+        let gutter = limits.map(|limit| width_of(&limit.label)).fold(0.0, f64::max);
+        self.gutter = if gutter <= self.width / 5.0 { gutter } else { 0.0 };
         self.span = chart.span;
         let title = r##"class="title" fill="#1f2328" font-size="15" font-weight="bold""##;
         self.text((MARGIN, self.y + 26.0), title, &shorten(&chart.title, (self.width / 10.0) as usize));
@@ -204,14 +209,15 @@ impl Canvas {
             };
             let line = format!("M{} {:.1}H{}", self.left, y(limit.value), self.right());
             self.path(&line, &format!(r#"class="limit {class}" stroke="{paint}" stroke-dasharray="{dashes}""#));
-            let baseline = (y(limit.value) - 4.0).max(free);
+            let baseline = (y(limit.value) + if self.gutter > 0.0 { 4.0 } else { -4.0 }).max(free);
             free = baseline + 14.0;
             labels.push((baseline, format!(r#"class="limit-label {class}" fill="{paint}""#), &limit.label));
         }
+        let x = if self.gutter > 0.0 { self.right() } else { self.left };
         for (baseline, attributes, label) in labels {
-            let plate = format!("M{} {:.1}h{}v13H{0}z", self.left + 2.0, baseline - 10.5, width_of(label) + 4.0);
+            let plate = format!("M{} {:.1}h{}v13H{0}z", x + 2.0, baseline - 10.5, width_of(label) + 4.0);
             self.path(&plate, r##"class="background" fill="#fff" fill-opacity="0.8""##);
-            self.text((self.left + 5.0, baseline), &attributes, label);
+            self.text((x + 5.0, baseline), &attributes, label);
         }
     }
 
