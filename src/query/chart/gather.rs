@@ -13,6 +13,8 @@ use crate::source::{Source, SourceError};
 use crate::trigger::{Calculation, Term, Threshold};
 
 const SLOTS: usize = 800;
+/// Grey lines are many, and would make up most of the file.
+const GREY_SLOTS: usize = 200;
 const MOST_NAMED: usize = super::svg::COLOURS.len();
 const MOST_LINES: usize = 60;
 const MOST_BUCKETS: i64 = 5_000;
@@ -36,7 +38,7 @@ impl Plot {
 
     fn add(&mut self, time: Time, group: &Group, value: Option<f64>) {
         if self.lines.len() < MOST_LINES && !self.lines.contains_key(group) {
-            self.lines.insert(group.clone(), (None, Trace::new(self.span, SLOTS)));
+            self.lines.insert(group.clone(), (None, Trace::new(self.span, GREY_SLOTS)));
         }
         self.lines.get_mut(group).map_or(&mut self.rest, |(_, trace)| trace).add(time, value);
     }
