@@ -3,13 +3,18 @@
 mod backtest;
 mod check;
 mod client;
+mod completions;
 mod history;
 mod import_data;
+mod import_honeycomb;
+mod init;
 mod notify_test;
 mod output;
 mod query;
 mod run;
+mod schema;
 mod summary;
+mod test;
 mod tune;
 
 use std::path::PathBuf;
@@ -40,17 +45,27 @@ enum Command {
     Query(query::Query),
     /// Find the threshold that would have alerted as often as asked
     Tune(tune::Tune),
+    /// Run the unit tests of triggers
+    Test(test::Test),
     /// Bring in rows or triggers
     #[command(subcommand)]
     Import(Import),
     /// Send a test message to a recipient
     NotifyTest(notify_test::NotifyTest),
+    /// Write a working configuration with triggers
+    Init(init::Init),
+    /// Print a JSON Schema for editors
+    Schema(schema::Schema),
+    /// Print a completion script for a shell
+    Completions(completions::Completions),
 }
 
 #[derive(Subcommand)]
 enum Import {
     /// Load the rows of a data file into the embedded store
     Data(import_data::ImportData),
+    /// Turn Honeycomb's trigger JSON into trigger YAML
+    Honeycomb(import_honeycomb::ImportHoneycomb),
 }
 
 #[derive(Args, Clone)]
@@ -94,7 +109,12 @@ impl Command {
             Command::Query(command) => command.run().await,
             Command::Tune(command) => command.run().await,
             Command::Import(Import::Data(command)) => command.run().await,
+            Command::Import(Import::Honeycomb(command)) => command.run(),
             Command::NotifyTest(command) => command.run().await,
+            Command::Test(command) => command.run().await,
+            Command::Init(command) => command.run(),
+            Command::Schema(command) => command.run(),
+            Command::Completions(command) => command.run(),
         }
     }
 }

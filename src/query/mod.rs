@@ -5,5 +5,6 @@ pub mod backtest;
 pub mod buckets;
 pub mod chart;
 pub mod episodes;
+pub mod testing;
 pub mod trace;
 pub mod tune;

@@ -3,6 +3,7 @@
 mod calculation;
 mod crontab;
 mod formula;
+pub mod honeycomb;
 mod hours;
 mod lint;
 mod load;

@@ -5,9 +5,12 @@
 
 mod backtest;
 mod docs;
+mod import_honeycomb;
 mod peers;
 mod query;
 mod service;
+mod setup_commands;
 mod support;
-mod warnings;
+mod trigger_tests;
 mod tune;
+mod warnings;

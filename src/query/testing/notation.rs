@@ -1,0 +1,94 @@
+//! The compact notation of a series: `0+10x5 _ _x3 7x4`.
+
+use crate::model::read_number;
+use crate::model::wording::quote;
+
+/// `count` steps from `first` on, each `change` more than the one before; or a gap.
+struct Run {
+    first: Option<f64>,
+    change: f64,
+    count: usize,
+}
+
+/// A series, not yet expanded, so that its size can be judged first.
+pub struct Notation(Vec<Run>);
+
+impl Notation {
+    pub fn parse(parts: &[String]) -> Result<Notation, String> {
+        let words = parts.iter().flat_map(|part| part.split_whitespace());
+        let runs = words.map(|word| {
+            read_run(word).ok_or_else(|| {
+                format!(
+                    "{} is not a run of values; write `7`, `7x4`, `0+10x5`, `_` or `_x3`, with spaces between",
+                    quote(word)
+                )
+            })
+        });
+        match runs.collect::<Result<Vec<Run>, String>>()? {
+            runs if runs.is_empty() => Err("the series has no steps; write some, such as `0+10x5`".to_owned()),
+            runs => Ok(Notation(runs)),
+        }
+    }
+
+    pub fn steps(&self) -> usize {
+        self.0.iter().fold(0, |steps, run| steps.saturating_add(run.count))
+    }
+
+    pub fn expand(&self) -> impl Iterator<Item = Option<f64>> + Clone {
+        self.0.iter().flat_map(|run| (0..run.count).map(|step| run.at(step)))
+    }
+}
+
+impl Run {
+    fn at(&self, step: usize) -> Option<f64> {
+        let value = self.first? + self.change * step as f64;
+        if self.change.fract() == 0.0 {
+            return Some(value);
+        }
+        // `0+0.1x4` must end on 0.3, not just above it, where a threshold could tell the difference.
+        format!("{value:.14e}").parse().ok()
+    }
+}
+
+fn read_run(word: &str) -> Option<Run> {
+    let Some((values, count)) = word.split_once('x') else {
+        let first = if word == "_" { None } else { Some(read_number(word)?) };
+        return Some(Run { first, change: 0.0, count: 1 });
+    };
+    let count = count.parse().ok().filter(|&count: &usize| count > 0)?;
+    if values == "_" {
+        return Some(Run { first: None, change: 0.0, count });
+    }
+    let split = |(at, _)| read_number(&values[..at]).zip(read_number(&values[at..]));
+    // A number has two signs at most, so the change starts at one of the first three.
+    let (first, change) = read_number(values)
+        .map(|first| (first, 0.0))
+        .or_else(|| values.match_indices(['+', '-']).take(3).find_map(split))?;
+    let run = Run { first: Some(first), change, count };
+    run.at(count - 1).is_some_and(f64::is_finite).then_some(run)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn expand(text: &str) -> Result<String, String> {
+        let notation = Notation::parse(&[text.to_owned()])?;
+        let words: Vec<String> =
+            notation.expand().map(|step| step.map_or("_".into(), |value| value.to_string())).collect();
+        Ok(words.join(" "))
+    }
+
+    #[test]
+    fn runs_expand_to_as_many_steps_as_they_say() {
+        assert_eq!(expand("0+10x3 _ _x2 7x2").unwrap(), "0 10 20 _ _ _ 7 7");
+        assert_eq!(expand("-1e-1-1e+1x2 0+0.1x4").unwrap(), "-0.1 -10.1 0 0.1 0.2 0.3");
+    }
+
+    #[test]
+    fn anything_else_is_refused() {
+        for text in ["", "1,2", "0+10", "5x0", "x3", "NaN", "_+1x2", "1x2x3", "1e308+1e308x3"] {
+            assert!(expand(text).is_err(), "{text}");
+        }
+    }
+}

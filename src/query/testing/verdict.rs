@@ -1,0 +1,128 @@
+//! Setting the notices that were expected beside those that were given.
+
+use std::collections::BTreeMap;
+
+use super::raw::Expected;
+use crate::engine::{Notice, Outcome, Reason};
+use crate::model::{Duration, Group, Reported, Time};
+use crate::trigger::Severity;
+
+/// One group at one tick.
+pub struct Seen {
+    at: Duration,
+    group: Group,
+    value: Reported,
+    is_exempt: bool,
+    state: &'static str,
+    notice: Option<Notice>,
+    severity: Option<Severity>,
+    reason: Option<Reason>,
+}
+
+impl Seen {
+    pub fn new(outcome: &Outcome, start: Time) -> Seen {
+        let incident = outcome.phase().incident().or_else(|| outcome.before?.phase.incident());
+        Seen {
+            at: outcome.tick - start,
+            group: outcome.group.clone(),
+            value: Reported(outcome.reading.value),
+            is_exempt: outcome.reading.is_exempt,
+            state: outcome.phase().name(),
+            notice: outcome.notice,
+            severity: incident.map(|incident| incident.severity),
+            reason: match outcome.notice {
+                Some(Notice::Resolved(reason)) => Some(reason),
+                _ => incident.map(|incident| incident.reason),
+            },
+        }
+    }
+
+    fn fulfils(&self, expected: &Expected) -> bool {
+        // As printed, so that a value can be copied from a failure.
+        let is_near = |value: f64| Reported(Some(value)).to_string() == self.value.to_string();
+        self.notice.is_some_and(|notice| notice.name() == expected.notice.name())
+            && expected.severity.is_none_or(|severity| self.severity == Some(severity))
+            && expected.reason.is_none_or(|reason| self.reason == Some(reason.into()))
+            && expected.value.as_ref().is_none_or(|value| is_near(value.0))
+    }
+
+    fn describe(&self) -> String {
+        let exempt = if self.is_exempt { ", only_if is false" } else { "" };
+        match self.notice {
+            Some(notice) => {
+                let reason = self.reason.filter(|&reason| reason != Reason::Threshold);
+                describe(notice.name(), Some(self.value), self.severity, reason) + exempt
+            }
+            None => format!("no notice (state {}, value {}{exempt})", self.state, self.value),
+        }
+    }
+}
+
+fn describe(notice: &str, value: Option<Reported>, severity: Option<Severity>, reason: Option<Reason>) -> String {
+    let details = [
+        value.map(|value| format!("value {value}")),
+        severity.map(|severity| severity.name().to_owned()),
+        reason.map(|reason| format!("reason {}", reason.name())),
+    ];
+    details.into_iter().flatten().fold(notice.to_owned(), |text, detail| format!("{text}, {detail}"))
+}
+
+/// One line of a test's result.
+pub struct Comparison {
+    pub is_met: bool,
+    pub at: Duration,
+    pub group: String,
+    pub expected: String,
+    pub actual: String,
+}
+
+pub fn compare(expected: &[Expected], seen: &[Seen], columns: &[String]) -> Vec<Comparison> {
+    let mut ticks: BTreeMap<Duration, (Vec<&Expected>, BTreeMap<Group, &Seen>)> = BTreeMap::new();
+    expected.iter().for_each(|expected| ticks.entry(expected.at).or_default().0.push(expected));
+    seen.iter().for_each(|seen| _ = ticks.entry(seen.at).or_default().1.insert(seen.group.clone(), seen));
+    ticks.into_iter().flat_map(|(at, (expected, seen))| compare_tick(at, expected, seen, columns)).collect()
+}
+
+fn compare_tick(
+    at: Duration,
+    mut expected: Vec<&Expected>,
+    mut unclaimed: BTreeMap<Group, &Seen>,
+    columns: &[String],
+) -> Vec<Comparison> {
+    let group_of = |expected: &Expected| {
+        let group = expected.group.as_ref()?;
+        Some(Group::new(columns.iter().filter_map(|column| group.get(column).cloned()).collect()))
+    };
+    let mut claim = |expected: &Expected, fits: &dyn Fn(&Seen) -> bool| {
+        let found = match group_of(expected) {
+            Some(group) => unclaimed.get(&group).copied().filter(|seen| fits(seen)),
+            None => unclaimed.values().copied().find(|seen| fits(seen)),
+        };
+        unclaimed.remove(&found?.group)
+    };
+    // The more exact expectations choose first, so that a loose one does not take their notice.
+    expected.sort_by_key(|it| (it.group.is_none(), it.value.is_none(), it.severity.is_none(), it.reason.is_none()));
+    let met: Vec<_> = expected.iter().map(|expected| claim(expected, &|seen| seen.fulfils(expected))).collect();
+    let mut lines = Vec::new();
+    for (expected, met) in expected.into_iter().zip(met) {
+        let nearest =
+            met.or_else(|| claim(expected, &|seen| seen.notice.is_some())).or_else(|| claim(expected, &|_| true));
+        let group = nearest.map(|seen| seen.group.clone()).or_else(|| group_of(expected)).unwrap_or_default();
+        let value = expected.value.as_ref().map(|value| Reported(Some(value.0)));
+        lines.push(Comparison {
+            is_met: met.is_some(),
+            at,
+            group: group.describe(columns),
+            expected: describe(expected.notice.name(), value, expected.severity, expected.reason.map(Reason::from)),
+            actual: nearest.map_or("no notice (no such group is evaluated)".to_owned(), Seen::describe),
+        });
+    }
+    lines.extend(unclaimed.into_values().filter(|seen| seen.notice.is_some()).map(|seen| Comparison {
+        is_met: false,
+        at,
+        group: seen.group.describe(columns),
+        expected: "no notice".to_owned(),
+        actual: seen.describe(),
+    }));
+    lines
+}

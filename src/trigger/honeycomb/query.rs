@@ -1,0 +1,145 @@
+//! Honeycomb's query specification.
+
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use crate::model::Filter;
+use crate::model::wording::quote;
+use crate::trigger::Calculation;
+
+/// The fields of an object that its type does not name.
+pub type OtherFields = Map<String, Value>;
+
+/// A count, which scripts also write as `300.0`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Whole(pub u32);
+
+impl TryFrom<f64> for Whole {
+    type Error = String;
+
+    fn try_from(number: f64) -> Result<Whole, String> {
+        let whole = number as u32;
+        if f64::from(whole) == number {
+            Ok(Whole(whole))
+        } else {
+            Err(format!("{number} is not a whole number from 0 to {}", u32::MAX))
+        }
+    }
+}
+
+#[derive(Deserialize)]
+pub struct QuerySpec {
+    pub calculations: Option<Vec<CalculationSpec>>,
+    pub filters: Option<Vec<FilterSpec>>,
+    pub filter_combination: Option<String>,
+    pub breakdowns: Option<Vec<String>>,
+    pub havings: Option<Vec<HavingSpec>>,
+    pub formulas: Option<Vec<FormulaSpec>>,
+    /// Seconds.
+    pub time_range: Option<Whole>,
+    #[serde(flatten)]
+    pub other: OtherFields,
+}
+
+#[derive(Clone, Default, Deserialize)]
+pub struct CalculationSpec {
+    pub op: String,
+    pub column: Option<String>,
+    pub name: Option<String>,
+    pub filters: Option<Vec<FilterSpec>>,
+    pub filter_combination: Option<String>,
+    #[serde(flatten)]
+    pub other: OtherFields,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct FilterSpec {
+    pub column: String,
+    pub op: String,
+    pub value: Option<Value>,
+    #[serde(flatten)]
+    pub other: OtherFields,
+}
+
+#[derive(Deserialize)]
+pub struct HavingSpec {
+    pub calculate_op: String,
+    pub column: Option<String>,
+    pub op: String,
+    pub value: f64,
+    #[serde(flatten)]
+    pub other: OtherFields,
+}
+
+#[derive(Deserialize)]
+pub struct FormulaSpec {
+    pub name: Option<String>,
+    pub expression: String,
+    #[serde(flatten)]
+    pub other: OtherFields,
+}
+
+/// Filters as `where` and `where_any` have them. One of the two is empty.
+#[derive(Default)]
+pub struct Filters {
+    pub all: Vec<Filter>,
+    pub any: Vec<Filter>,
+}
+
+impl Filters {
+    fn new(specs: Option<&[FilterSpec]>, combination: Option<&str>) -> Result<Filters, String> {
+        let filters = specs.unwrap_or_default().iter().map(FilterSpec::filter).collect::<Result<Vec<_>, _>>()?;
+        match combination.unwrap_or_default().to_uppercase().as_str() {
+            "OR" if filters.len() > 1 => Ok(Filters { any: filters, ..Filters::default() }),
+            "" | "AND" | "OR" => Ok(Filters { all: filters, ..Filters::default() }),
+            other => Err(format!("unknown filter_combination {}; use AND or OR", quote(other))),
+        }
+    }
+}
+
+impl QuerySpec {
+    /// Those that apply to every calculation.
+    pub fn filters(&self) -> Result<Filters, String> {
+        Filters::new(self.filters.as_deref(), self.filter_combination.as_deref())
+    }
+
+    /// A query without any counts rows.
+    pub fn calculations(&self) -> Vec<CalculationSpec> {
+        let written = self.calculations.clone().filter(|calculations| !calculations.is_empty());
+        written.unwrap_or_else(|| vec![CalculationSpec { op: "COUNT".to_owned(), ..CalculationSpec::default() }])
+    }
+}
+
+impl CalculationSpec {
+    /// The calculation, and the filters that apply to it alone.
+    pub fn translate(&self) -> Result<(Calculation, Filters), String> {
+        let filters = Filters::new(self.filters.as_deref(), self.filter_combination.as_deref())?;
+        Ok((calculation(&self.op, self.column.as_deref())?, filters))
+    }
+}
+
+pub fn calculation(op: &str, column: Option<&str>) -> Result<Calculation, String> {
+    if ["HEATMAP", "CONCURRENCY"].iter().any(|name| name.eq_ignore_ascii_case(op)) {
+        return Err(format!("ratewatch has no calculation like {op}"));
+    }
+    Calculation::new(op, column.filter(|column| !column.is_empty()).map(str::to_owned))
+}
+
+impl FilterSpec {
+    fn filter(&self) -> Result<Filter, String> {
+        let operand = |value: &Value| match value {
+            Value::String(text) => Ok(text.clone()),
+            Value::Number(_) | Value::Bool(_) => Ok(value.to_string()),
+            _ => Err("a value must be text, a number or a flag".to_owned()),
+        };
+        let operands = match &self.value {
+            _ if matches!(self.op.as_str(), "exists" | "does-not-exist") => Ok(Vec::new()),
+            None => Ok(Vec::new()),
+            Some(Value::Array(values)) => values.iter().map(operand).collect(),
+            Some(value) => operand(value).map(|operand| vec![operand]),
+        };
+        let filter = operands.and_then(|operands| Filter::new(&self.column, &self.op, operands));
+        filter.map_err(|mistake| format!("the filter on {}: {mistake}", quote(&self.column)))
+    }
+}

@@ -1,0 +1,109 @@
+//! Honeycomb's trigger JSON.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::query::{OtherFields, QuerySpec, Whole};
+
+/// What Honeycomb records about a trigger, and which says nothing of when it fires.
+const BOOKKEEPING: [&str; 6] = ["id", "query.id", "query_id", "triggered", "created_at", "updated_at"];
+
+#[derive(Deserialize)]
+pub struct TriggerSpec {
+    pub name: String,
+    pub description: Option<String>,
+    pub dataset_slug: Option<String>,
+    pub query: Option<QuerySpec>,
+    /// Seconds.
+    pub frequency: Option<Whole>,
+    pub threshold: ThresholdSpec,
+    pub alert_type: Option<String>,
+    pub disabled: Option<bool>,
+    pub tags: Option<Vec<Tag>>,
+    pub recipients: Option<Vec<RecipientSpec>>,
+    pub evaluation_schedule_type: Option<String>,
+    pub evaluation_schedule: Option<ScheduleSpec>,
+    pub baseline_details: Option<Baseline>,
+    #[serde(flatten)]
+    other: OtherFields,
+}
+
+#[derive(Deserialize)]
+pub struct ThresholdSpec {
+    pub op: String,
+    pub value: f64,
+    pub exceeded_limit: Option<Whole>,
+    #[serde(flatten)]
+    other: OtherFields,
+}
+
+#[derive(Deserialize)]
+pub struct Tag {
+    pub key: String,
+    pub value: String,
+}
+
+#[derive(Deserialize)]
+pub struct RecipientSpec {
+    pub id: Option<String>,
+    pub r#type: Option<String>,
+    pub target: Option<String>,
+    #[serde(flatten)]
+    other: OtherFields,
+}
+
+#[derive(Deserialize)]
+pub struct ScheduleSpec {
+    pub window: Option<WindowSpec>,
+    #[serde(flatten)]
+    other: OtherFields,
+}
+
+#[derive(Deserialize)]
+pub struct WindowSpec {
+    pub days_of_week: Vec<String>,
+    pub start_time: String,
+    pub end_time: String,
+    #[serde(flatten)]
+    other: OtherFields,
+}
+
+#[derive(Deserialize)]
+pub struct Baseline {
+    pub offset_minutes: Whole,
+    pub r#type: String,
+    #[serde(flatten)]
+    other: OtherFields,
+}
+
+impl TriggerSpec {
+    /// The paths of the fields that hold something and that nothing reads.
+    pub fn unread_fields(&self) -> indexmap::IndexSet<String> {
+        let mut objects = vec![("", &self.other), ("threshold.", &self.threshold.other)];
+        objects.extend(self.recipients.iter().flatten().map(|it| ("recipients.", &it.other)));
+        objects.extend(self.baseline_details.iter().map(|it| ("baseline_details.", &it.other)));
+        if let Some(schedule) = &self.evaluation_schedule {
+            objects.push(("evaluation_schedule.", &schedule.other));
+            objects.extend(schedule.window.iter().map(|it| ("evaluation_schedule.window.", &it.other)));
+        }
+        if let Some(query) = &self.query {
+            objects.push(("query.", &query.other));
+            objects.extend(query.filters.iter().flatten().map(|it| ("query.filters.", &it.other)));
+            objects.extend(query.havings.iter().flatten().map(|it| ("query.havings.", &it.other)));
+            objects.extend(query.formulas.iter().flatten().map(|it| ("query.formulas.", &it.other)));
+            for calculation in query.calculations.iter().flatten() {
+                objects.push(("query.calculations.", &calculation.other));
+                objects
+                    .extend(calculation.filters.iter().flatten().map(|it| ("query.calculations.filters.", &it.other)));
+            }
+        }
+        let paths = objects.into_iter().flat_map(|(prefix, fields)| {
+            fields.iter().filter(|(_, value)| !is_blank(value)).map(move |(key, _)| format!("{prefix}{key}"))
+        });
+        paths.filter(|path| !BOOKKEEPING.contains(&path.as_str())).collect()
+    }
+}
+
+fn is_blank(value: &Value) -> bool {
+    value.is_null() || value.as_array().is_some_and(Vec::is_empty) || value.as_object().is_some_and(|it| it.is_empty())
+}
