@@ -4,6 +4,7 @@ mod backtest;
 mod check;
 mod client;
 mod completions;
+mod datasets;
 mod history;
 mod import_data;
 mod import_honeycomb;
@@ -47,6 +48,8 @@ enum Command {
     Tune(tune::Tune),
     /// Run the unit tests of triggers
     Test(test::Test),
+    /// Show the datasets and columns that have arrived
+    Datasets(datasets::Datasets),
     /// Bring in rows or triggers
     #[command(subcommand)]
     Import(Import),
@@ -104,6 +107,7 @@ impl Command {
     async fn run(self) -> anyhow::Result<()> {
         match self {
             Command::Run(command) => command.run().await,
+            Command::Datasets(command) => command.run(),
             Command::Check(command) => command.run().await,
             Command::Backtest(command) => command.run().await,
             Command::Query(command) => command.run().await,

@@ -5,6 +5,8 @@ pub mod backtest;
 pub mod buckets;
 pub mod chart;
 pub mod episodes;
+pub mod inventory;
+pub mod specification;
 pub mod testing;
 pub mod trace;
 pub mod tune;

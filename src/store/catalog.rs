@@ -97,6 +97,11 @@ pub struct EventRows {
 }
 
 impl EventRows {
+    /// The last instant of the newest block; reading it gives that block, and the head.
+    pub fn latest_sealed(&self) -> Option<Window> {
+        self.blocks.last().map(|block| Window::ending(block.span.to, crate::model::Duration(1)))
+    }
+
     pub fn rows(&self) -> usize {
         self.head.len() + self.blocks.iter().map(|block| block.rows as usize).sum::<usize>()
     }

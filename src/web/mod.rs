@@ -1,5 +1,6 @@
 //! Routes and pages. Handlers parse, call and print.
 
+mod data;
 mod honeycomb;
 mod intake;
 mod problem;
@@ -56,6 +57,9 @@ fn ingest_routes() -> Router<Arc<App>> {
 
 fn read_routes() -> Router<Arc<App>> {
     Router::new()
+        .route("/api/query/{dataset}", post(data::query))
+        .route("/api/datasets", get(data::datasets))
+        .route("/api/datasets/{name}", get(data::dataset))
 }
 
 async fn readiness(State(app): Shared) -> (StatusCode, String) {

@@ -8,6 +8,7 @@ mod docs;
 mod import_honeycomb;
 mod peers;
 mod query;
+mod reading;
 mod service;
 mod setup_commands;
 mod support;

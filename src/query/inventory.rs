@@ -1,0 +1,155 @@
+//! What has arrived in the embedded store.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+
+use super::advice::cadence;
+use crate::model::wording::{quote, suggest};
+use crate::model::{Duration, Time, Window, dataset_key};
+use crate::source::SourceError;
+use crate::store::{Columns, Metric, Store, StoreError};
+
+const VALUES_SHOWN: usize = 20;
+/// Of a metric's series, and of a series' intervals, this many show its cadence.
+const SAMPLED: usize = 20;
+
+#[derive(Serialize)]
+pub struct Dataset {
+    pub name: String,
+    pub rows: usize,
+    pub series: usize,
+    pub first_row: Time,
+    pub last_row: Time,
+}
+
+#[derive(Default, Serialize)]
+pub struct Column {
+    pub name: String,
+    /// `metric` or `label` for samples; `number` or `text` for events.
+    pub kind: &'static str,
+    pub series: Option<usize>,
+    /// How often rows come, if they come regularly.
+    pub cadence: Option<Duration>,
+    pub last_row: Option<Time>,
+    /// For a label, all that are stored; for text, those of the latest events.
+    pub distinct: Option<usize>,
+    /// The first few of those.
+    pub values: Vec<String>,
+}
+
+impl Column {
+    fn with_values(self, values: &BTreeSet<impl ToString>) -> Column {
+        Column {
+            distinct: Some(values.len()),
+            values: values.iter().take(VALUES_SHOWN).map(ToString::to_string).collect(),
+            ..self
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Detail {
+    #[serde(flatten)]
+    pub dataset: Dataset,
+    pub columns: Vec<Column>,
+}
+
+pub fn datasets(store: &Store) -> Vec<Dataset> {
+    store.datasets().into_iter().filter_map(|name| dataset(store, name)).collect()
+}
+
+fn dataset(store: &Store, name: String) -> Option<Dataset> {
+    let (snapshot, metrics) = (store.snapshot(&name, None), store.metrics(&name));
+    Some(Dataset {
+        rows: snapshot
+            .events
+            .iter()
+            .map(|events| events.rows())
+            .chain(metrics.iter().map(|metric| metric.rows()))
+            .sum(),
+        series: metrics.iter().map(|metric| metric.series.len()).sum(),
+        first_row: snapshot.span?.from,
+        last_row: snapshot.span?.to - Duration(1),
+        name,
+    })
+}
+
+pub fn detail(store: &Store, name: &str) -> Result<Detail, SourceError> {
+    let dataset = dataset(store, dataset_key(name)).ok_or_else(|| {
+        SourceError::Rejected(format!(
+            "there is no dataset {}; {}",
+            quote(name),
+            suggest(name, store.datasets().iter().map(String::as_str))
+        ))
+    })?;
+    let metrics = store.metrics(name);
+    let mut columns = metrics.iter().map(|metric| metric_column(store, metric)).collect::<Result<Vec<_>, _>>()?;
+    let mut labels: BTreeMap<&str, BTreeSet<&str>> = BTreeMap::new();
+    for (label, value) in metrics.iter().flat_map(|metric| &metric.series).flat_map(|series| series.key.labels()) {
+        labels.entry(label).or_default().insert(value);
+    }
+    columns.extend(labels.iter().map(|(&name, values)| {
+        Column { name: name.to_owned(), kind: "label", ..Column::default() }.with_values(values)
+    }));
+    columns.extend(event_columns(store, name)?);
+    Ok(Detail { dataset, columns })
+}
+
+fn metric_column(store: &Store, metric: &Metric) -> Result<Column, StoreError> {
+    let last_row = metric.span().map(|span| span.to - Duration(1));
+    let recent = Vec::from_iter(last_row.map(|last| Window::spanning(last - Duration::minutes(5), last)));
+    let reader = store.read_metric(metric, &recent)?;
+    let mut intervals = Vec::new();
+    for index in (0..metric.series.len()).rev().take(SAMPLED) {
+        reader.for_each_run(index, |run| {
+            intervals.extend(run.times.windows(2).rev().take(SAMPLED).map(|pair| pair[1] - pair[0]))
+        });
+    }
+    Ok(Column {
+        name: metric.name.clone(),
+        kind: "metric",
+        series: Some(metric.series.len()),
+        cadence: cadence(&intervals),
+        last_row,
+        ..Column::default()
+    })
+}
+
+fn event_columns(store: &Store, dataset: &str) -> Result<Vec<Column>, StoreError> {
+    let Some(events) = store.snapshot(dataset, None).events else { return Ok(Vec::new()) };
+    let mut columns = Vec::new();
+    for name in store.event_columns(dataset) {
+        let (mut texts, mut times, mut numbers) = (BTreeSet::new(), BTreeSet::new(), false);
+        store.read_events(
+            &events,
+            &Vec::from_iter(events.latest_sealed()),
+            &Columns { named: vec![&name], all_text: false },
+            |table| {
+                if let Some(column) = table.column(&name) {
+                    numbers |= !column.numbers.is_empty();
+                    texts.extend(column.dictionary.iter().cloned());
+                    times.extend(
+                        (0..table.times.len())
+                            .rev()
+                            .filter(|&row| column.value(row).is_some())
+                            .take(SAMPLED * SAMPLED)
+                            .map(|row| table.times[row]),
+                    );
+                }
+                Ok::<_, StoreError>(())
+            },
+        )?;
+        let intervals: Vec<i64> =
+            times.iter().zip(times.iter().skip(1)).map(|(earlier, later)| later - earlier).collect();
+        let column = Column {
+            name,
+            kind: if numbers { "number" } else { "text" },
+            cadence: cadence(&intervals),
+            last_row: times.last().map(|&last| Time(last)),
+            ..Column::default()
+        };
+        columns.push(if numbers { column } else { column.with_values(&texts) });
+    }
+    Ok(columns)
+}
