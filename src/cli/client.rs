@@ -75,8 +75,23 @@ impl Client {
         segments: &[&str],
         body: Option<&Value>,
     ) -> Result<T> {
+        self.send(method, self.url(segments)?, body).await
+    }
+
+    /// What `GET /api/{name}` lists.
+    pub async fn list<T: DeserializeOwned>(&self, name: &str, query: &[(&str, &str)]) -> Result<Vec<T>> {
+        let mut url = self.url(&["api", name])?;
+        url.query_pairs_mut().extend_pairs(query);
+        Ok(serde_json::from_value(self.send::<Value>(Method::GET, url, None).await?[name].take())?)
+    }
+
+    fn url(&self, segments: &[&str]) -> Result<Url> {
         let mut url = self.base.clone();
         url.path_segments_mut().map_err(|()| anyhow!("--url has no path"))?.pop_if_empty().extend(segments);
+        Ok(url)
+    }
+
+    async fn send<T: DeserializeOwned>(&self, method: Method, url: Url, body: Option<&Value>) -> Result<T> {
         let mut request = self.http.request(method, url);
         if let Some(token) = &self.token {
             request = request.bearer_auth(token.expose());

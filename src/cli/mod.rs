@@ -12,8 +12,11 @@ mod init;
 mod notify_test;
 mod output;
 mod query;
+mod resend;
 mod run;
 mod schema;
+mod silence;
+mod status;
 mod summary;
 mod test;
 mod tune;
@@ -53,6 +56,13 @@ enum Command {
     /// Bring in rows or triggers
     #[command(subcommand)]
     Import(Import),
+    /// Show how the running service is doing
+    Status(status::Status),
+    /// Keep alerts from notifying for a while
+    #[command(subcommand)]
+    Silence(silence::SilenceCommand),
+    /// Send failed deliveries again
+    Resend(resend::Resend),
     /// Send a test message to a recipient
     NotifyTest(notify_test::NotifyTest),
     /// Write a working configuration with triggers
@@ -108,6 +118,9 @@ impl Command {
         match self {
             Command::Run(command) => command.run().await,
             Command::Datasets(command) => command.run(),
+            Command::Status(command) => command.run().await,
+            Command::Silence(command) => command.run().await,
+            Command::Resend(command) => command.run().await,
             Command::Check(command) => command.run().await,
             Command::Backtest(command) => command.run().await,
             Command::Query(command) => command.run().await,

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use url::Url;
 
+use super::heartbeat::{Heartbeat, RawHeartbeat};
 use super::variables::substitute;
 use crate::model::wording::{quote, suggest};
 use crate::model::{Duration, Limits, Secret};
@@ -60,6 +61,8 @@ pub struct RawConfig {
     #[schemars(with = "Option<TokensSchema>")]
     #[serde(rename = "tokens")]
     _tokens: Option<IgnoredAny>,
+    /// A URL to ping while evaluation and delivery are healthy.
+    heartbeat: Option<RawHeartbeat>,
     /// Raises or lowers the bounds on input.
     limits: Limits,
 }
@@ -114,6 +117,7 @@ pub struct Config {
     /// Without `local`.
     pub sources: BTreeMap<String, Arc<dyn Source>>,
     pub access: Access,
+    pub heartbeat: Option<Heartbeat>,
     pub limits: Limits,
 }
 
@@ -230,6 +234,9 @@ impl Reader<'_> {
             recipient_names: self.names_under("recipients").chain([CONSOLE.to_owned()]).collect(),
             sources: BTreeMap::new(),
             access,
+            heartbeat: raw
+                .heartbeat
+                .and_then(|raw| Heartbeat::new(raw).map_err(|mistake| self.error("heartbeat", mistake)).ok()),
             limits: raw.limits,
         }
     }

@@ -6,11 +6,13 @@ pub mod config;
 mod context;
 mod courier;
 mod failures;
+mod heartbeat;
 mod metrics;
 mod reload;
 mod routing;
 mod scheduler;
 mod setup;
+mod status;
 #[cfg(test)]
 mod tests;
 mod upkeep;
@@ -25,9 +27,10 @@ use tokio_util::task::TaskTracker;
 
 pub use board::{Evaluation, TriggerStatus};
 pub use context::{Clock, Context};
-pub use metrics::Metrics;
+pub use metrics::{Labelled, Metrics};
 pub use reload::Reloader;
 pub use setup::Setup;
+pub use status::{AlertView, Health, TriggerView};
 
 use crate::source::LocalSource;
 use crate::state::{Sqlite, State};
@@ -63,6 +66,7 @@ impl Opened {
         tasks.spawn(scheduler::run(context.clone()));
         tasks.spawn(courier::run(context.clone()));
         tasks.spawn(failures::run(context.clone()));
+        tasks.spawn(heartbeat::run(context.clone()));
         tasks.spawn(upkeep::keep_store(context.clone(), store.clone()));
         tasks.spawn(upkeep::expire_history(context.clone()));
         tasks.spawn(upkeep::advise(context.clone()));

@@ -21,7 +21,7 @@ use sql::Sql;
 #[cfg(test)]
 pub use sql::Work;
 pub use sqlite::Sqlite;
-pub use triggers::{ActiveAlert, Commit, Registration, StoredGroup, StoredTrigger, Told};
+pub use triggers::{Commit, Registration, StoredGroup, StoredTrigger, Told};
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]

@@ -23,6 +23,12 @@ pub struct Silence {
 }
 
 impl Silence {
+    /// `dropped-packets, host=a`.
+    pub fn scope(&self) -> String {
+        let pairs = self.labels.iter().chain(&self.group).map(|(name, value)| format!("{name}={value}"));
+        self.trigger.iter().cloned().chain(pairs).collect::<Vec<_>>().join(", ")
+    }
+
     pub fn covers(&self, trigger: &Trigger, group: &Group, now: Time) -> bool {
         let in_group =
             |pair: (&String, &String)| trigger.measure.group_by().iter().zip(group.values()).any(|own| own == pair);

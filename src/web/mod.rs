@@ -1,8 +1,11 @@
 //! Routes and pages. Handlers parse, call and print.
 
+mod access;
+mod api;
 mod data;
 mod honeycomb;
 mod intake;
+mod metrics;
 mod problem;
 mod readers;
 mod server;
@@ -12,12 +15,14 @@ use std::sync::Arc;
 use axum::Router;
 use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::{get, post};
+use axum::middleware::from_fn_with_state;
+use axum::routing::{delete, get, post};
 
 pub use server::serve;
 
 use crate::service::{Context, Reloader, Service};
 use crate::store::Store;
+use access::Role;
 use intake::Intake;
 use problem::Problem;
 use readers::Readers;
@@ -43,9 +48,27 @@ pub fn router(service: &Service) -> Router {
         intake,
         readers: Readers::new(),
     };
-    let open = Router::new().route("/healthz", get(async || "ok\n")).route("/readyz", get(readiness));
+    let app = Arc::new(app);
+    let needing =
+        |role, routes: Router<Arc<App>>| routes.layer(from_fn_with_state((app.clone(), role), access::require));
     let unknown = async || Problem::new(StatusCode::NOT_FOUND, "there is no such route");
-    open.merge(ingest_routes()).merge(read_routes()).fallback(unknown).with_state(Arc::new(app))
+    Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .merge(needing(Role::Ingest, ingest_routes()))
+        .merge(needing(Role::Read, read_routes()))
+        .merge(needing(Role::Admin, admin_routes()))
+        .merge(needing(Role::Any, Router::new().fallback(unknown)))
+        .layer(from_fn_with_state(app.clone(), access::guard))
+        .with_state(app)
+}
+
+fn admin_routes() -> Router<Arc<App>> {
+    Router::new()
+        .route("/api/silences", post(api::add_silence))
+        .route("/api/silences/{id}", delete(api::remove_silence))
+        .route("/api/deliveries/{id}/retry", post(api::retry))
+        .route("/-/reload", post(api::reload))
 }
 
 fn ingest_routes() -> Router<Arc<App>> {
@@ -58,6 +81,13 @@ fn ingest_routes() -> Router<Arc<App>> {
 fn read_routes() -> Router<Arc<App>> {
     Router::new()
         .route("/api/query/{dataset}", post(data::query))
+        .route("/api/status", get(api::status))
+        .route("/api/triggers", get(api::triggers))
+        .route("/api/alerts", get(api::alerts))
+        .route("/api/history", get(api::history))
+        .route("/api/deliveries", get(api::deliveries))
+        .route("/api/silences", get(api::silences))
+        .route("/metrics", get(metrics::metrics))
         .route("/api/datasets", get(data::datasets))
         .route("/api/datasets/{name}", get(data::dataset))
 }

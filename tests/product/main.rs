@@ -3,9 +3,12 @@
 //! Tests that need installed peers or outside data are marked `#[ignore]`; `.ci/run` provides for them and runs them.
 #![cfg(unix)]
 
+mod access;
 mod backtest;
 mod docs;
+mod faults;
 mod import_honeycomb;
+mod operating;
 mod peers;
 mod query;
 mod reading;

@@ -5,5 +5,6 @@ mod delivery;
 mod downtime;
 mod failing;
 mod lifecycle;
+mod silences;
 mod simulation;
 mod world;

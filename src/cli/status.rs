@@ -1,0 +1,74 @@
+//! `ratewatch status`.
+
+use anyhow::Result;
+use clap::Args;
+use reqwest::Method;
+use serde_json::Value;
+
+use super::client::ClientOptions;
+use super::output::{self, Shown, print};
+use crate::model::Time;
+use crate::model::wording::{count, one_line, shorten};
+use crate::service::{AlertView, Health};
+
+const MOST_SHOWN: usize = 50;
+
+#[derive(Args)]
+pub struct Status {
+    #[command(flatten)]
+    client: ClientOptions,
+}
+
+impl Status {
+    pub async fn run(self) -> Result<()> {
+        let client = self.client.connect(false)?;
+        let health: Health = client.call(Method::GET, &["api", "status"], None).await?;
+        let uptime = (Time::now() - health.started).rough();
+        print(format_args!("ratewatch {}, up for {uptime}, {}", health.version, count(health.triggers, "trigger")))?;
+        let reload = health.reload_error.iter().map(|error| format!("the last reload failed: {error}"));
+        let problems: Vec<String> = health.problems.iter().cloned().chain(reload).collect();
+        problems.iter().try_for_each(|problem| print(format_args!("problem: {}", one_line(problem))))?;
+
+        let alerts: Vec<AlertView> = client.list("alerts", &[]).await?;
+        let rows = alerts.iter().take(MOST_SHOWN).map(|view| {
+            let state = if view.silenced { format!("{} (silenced)", view.state) } else { view.state.clone() };
+            vec![
+                state,
+                view.trigger.clone(),
+                view.alert.since.to_string(),
+                view.current_value.to_string(),
+                view.alert.summary.clone(),
+            ]
+        });
+        match alerts.len() {
+            0 => print("\nnothing is firing or pending")?,
+            _ => print(format_args!(
+                "\n{}",
+                output::table(["state", "trigger", "since", "value now", "last change"], rows)
+            ))?,
+        }
+        if alerts.len() > MOST_SHOWN {
+            print(format_args!("and {} more", alerts.len() - MOST_SHOWN))?;
+        }
+
+        let failed: Vec<Value> =
+            client.list("deliveries", &[("status", "failed"), ("limit", &MOST_SHOWN.to_string())]).await?;
+        if !failed.is_empty() {
+            let text = |value: &Value| shorten(value.as_str().unwrap_or_default(), 100);
+            let rows = failed.iter().map(|delivery| {
+                vec![
+                    delivery["id"].to_string(),
+                    text(&delivery["recipient"]),
+                    text(&delivery["trigger"]),
+                    text(&delivery["queued"]),
+                    text(&delivery["attempts"][0]["error"]),
+                ]
+            });
+            print(format_args!(
+                "\nfailed deliveries, which `ratewatch resend ID` sends again:\n{}",
+                output::table(["id", "recipient", "trigger", "queued", "error"], rows)
+            ))?;
+        }
+        if problems.is_empty() { Ok(()) } else { Err(Shown.into()) }
+    }
+}

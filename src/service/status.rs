@@ -1,0 +1,174 @@
+//! How the service, its triggers and its alerts are doing, put together for people and programs.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use super::{Context, Evaluation};
+use crate::model::{Duration, Reported, Time};
+use crate::notify::Alert;
+use crate::state::{self, QueueStatus};
+
+/// A trigger that is this far behind its schedule counts as unhealthy.
+const TOLERATED_LAG: Duration = Duration::minutes(1);
+/// A notification that has waited this long counts as stuck, even if no attempt has failed.
+const TOLERATED_WAIT: Duration = Duration::minutes(5);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AlertView {
+    pub trigger: String,
+    /// `pending` or `firing`.
+    pub state: String,
+    pub silenced: bool,
+    /// At the latest tick; `value` is that of the alert's last change.
+    pub current_value: Reported,
+    #[serde(flatten)]
+    pub alert: Alert,
+}
+
+#[derive(Debug, Serialize)]
+pub struct TriggerView {
+    pub name: String,
+    /// `disabled`, `failing`, `firing`, `pending` or `ok`: the first that applies.
+    pub state: &'static str,
+    pub description: String,
+    pub labels: IndexMap<String, String>,
+    pub source: String,
+    pub dataset: String,
+    pub calculation: String,
+    pub threshold: String,
+    pub schedule: String,
+    pub file: String,
+    pub firing: usize,
+    pub pending: usize,
+    pub next_tick: Option<Time>,
+    pub lag_seconds: f64,
+    pub error: Option<String>,
+    pub warnings: Vec<String>,
+    pub last_evaluation: Option<Evaluation>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Health {
+    pub version: String,
+    pub started: Time,
+    pub triggers: usize,
+    /// What keeps evaluation or delivery from being healthy.
+    pub problems: Vec<String>,
+    /// Why the files as they are now are not the ones that run.
+    pub reload_error: Option<String>,
+    pub recipients: Vec<QueueStatus>,
+}
+
+impl Context {
+    /// The groups that are firing, and then those that are pending; the most severe first.
+    pub async fn alerts(&self) -> state::Result<Vec<AlertView>> {
+        let (setup, now) = (self.setup(), self.clock.now());
+        let silences = self.state.silences(now).await?;
+        let views = self.state.active_alerts().await?.into_iter().filter_map(|active| {
+            let (stored, trigger) = (&active.group, setup.triggers.get(&active.trigger));
+            let alert: Alert = serde_json::from_str(stored.alert.as_ref()?.get()).ok()?;
+            let current = self.board.read(&active.trigger, |status| {
+                status
+                    .values
+                    .binary_search_by(|(group, _)| group.cmp(&stored.group))
+                    .ok()
+                    .map(|place| status.values[place].1)
+            });
+            Some(AlertView {
+                state: stored.state.phase.name().to_owned(),
+                silenced: trigger
+                    .is_some_and(|trigger| silences.iter().any(|silence| silence.covers(trigger, &stored.group, now))),
+                current_value: current.map_or(alert.value, Reported),
+                trigger: active.trigger,
+                alert,
+            })
+        });
+        let mut views: Vec<AlertView> = views.collect();
+        views.sort_by_key(|view| (view.state != "firing", std::cmp::Reverse(view.alert.severity)));
+        Ok(views)
+    }
+
+    /// Every trigger, in the order of the files. `alerts` are those of [`Context::alerts`].
+    pub async fn triggers(&self, alerts: &[AlertView]) -> state::Result<Vec<TriggerView>> {
+        let (setup, now) = (self.setup(), self.clock.now());
+        let failing: IndexMap<String, String> = self
+            .state
+            .failures()
+            .await?
+            .0
+            .into_iter()
+            .map(|failing| (failing.trigger, failing.failure.error))
+            .collect();
+        let mut counts: IndexMap<(&str, &str), usize> = IndexMap::new();
+        alerts.iter().for_each(|view| *counts.entry((&view.trigger, &view.state)).or_default() += 1);
+        let views = setup.triggers.values().map(|trigger| {
+            let [firing, pending] =
+                ["firing", "pending"].map(|state| counts.get(&(trigger.name.as_str(), state)).copied().unwrap_or(0));
+            let error = failing.get(&trigger.name).cloned();
+            let states = [
+                (trigger.disabled, "disabled"),
+                (error.is_some(), "failing"),
+                (firing > 0, "firing"),
+                (pending > 0, "pending"),
+            ];
+            self.board.read(&trigger.name, |status| TriggerView {
+                name: trigger.name.clone(),
+                state: states.iter().find(|(applies, _)| *applies).map_or("ok", |(_, state)| state),
+                description: trigger.description.clone(),
+                labels: trigger.labels.clone(),
+                source: trigger.source.clone(),
+                dataset: trigger.measure.dataset().to_owned(),
+                calculation: trigger.measure.text.clone(),
+                threshold: trigger.rules.threshold.to_string(),
+                schedule: trigger.schedule.to_string(),
+                file: trigger.origin.place(),
+                firing,
+                pending,
+                next_tick: status.next_tick,
+                lag_seconds: status.lag(now).as_seconds(),
+                error,
+                warnings: status.warnings.clone(),
+                last_evaluation: status.evaluations.front().cloned(),
+            })
+        });
+        Ok(views.collect())
+    }
+
+    /// Never fails: state that cannot be read is one of the problems.
+    pub async fn health(&self) -> Health {
+        const MOST_NAMED: usize = 20;
+        let (setup, now) = (self.setup(), self.clock.now());
+        let mut problems = Vec::from_iter(self.board.unreadiness());
+        let troubles = setup.enabled().filter_map(|trigger| {
+            self.board.read(&trigger.name, |status| match (&status.failure, status.due.map(|due| now - due)) {
+                (Some(failure), _) => Some(format!("the trigger {} fails: {}", trigger.name, failure.error)),
+                (_, Some(lag)) if lag > TOLERATED_LAG => {
+                    Some(format!("the trigger {} is {} behind", trigger.name, lag.rough()))
+                }
+                _ => None,
+            })
+        });
+        problems.extend(troubles.take(MOST_NAMED));
+        let recipients =
+            self.state.backlog().await.map_err(|error| problems.push(error.to_string())).unwrap_or_default();
+        for QueueStatus { recipient, pending, oldest, last_error, .. } in &recipients {
+            let waited = oldest.map_or(Duration::ZERO, |oldest| now - oldest);
+            if last_error.is_some() || waited > TOLERATED_WAIT {
+                let cause = last_error.as_deref().unwrap_or("no attempt has failed");
+                problems.push(format!(
+                    "the recipient {recipient} has {pending} waiting, the oldest for {}: {cause}",
+                    waited.rough()
+                ));
+            }
+        }
+        problems.dedup();
+        Health {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            started: self.started,
+            triggers: setup.enabled().count(),
+            problems,
+            reload_error: self.board.reload.error(),
+            recipients,
+        }
+    }
+}

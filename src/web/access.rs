@@ -1,0 +1,128 @@
+//! Who may ask what: tokens and their roles, and keeping other sites' pages out.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::{App, Problem, Shared};
+use crate::model::Secret;
+use crate::model::wording::quote;
+use crate::service::config::{Access, Config, Tokens};
+use crate::yaml::List;
+
+/// What a route needs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    Any,
+    Ingest,
+    Read,
+    Admin,
+}
+
+fn text(headers: &HeaderMap, name: impl header::AsHeaderName) -> Option<&str> {
+    headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
+}
+
+fn offered_tokens(headers: &HeaderMap) -> Vec<String> {
+    let authorization = text(headers, header::AUTHORIZATION).and_then(|value| value.split_once(' '));
+    let token = authorization.and_then(|(scheme, credentials)| match scheme.to_lowercase().as_str() {
+        "bearer" => Some(credentials.trim().to_owned()),
+        "basic" => Some(
+            String::from_utf8(BASE64_STANDARD.decode(credentials.trim()).ok()?).ok()?.split_once(':')?.1.to_owned(),
+        ),
+        _ => None,
+    });
+    token.into_iter().chain(text(headers, "x-honeycomb-team").map(str::to_owned)).collect()
+}
+
+/// The roles that have a token for which `is_offered` holds. Every token is tried, so timing tells nothing.
+pub fn roles(tokens: &Tokens, is_offered: impl Fn(&Secret) -> bool) -> Vec<Role> {
+    let has = |list: &List<Secret>| list.0.iter().fold(false, |found, token| found | is_offered(token));
+    let lists = [(Role::Ingest, &tokens.ingest), (Role::Read, &tokens.read), (Role::Admin, &tokens.admin)];
+    lists.into_iter().filter(|(_, list)| has(list)).map(|(role, _)| role).collect()
+}
+
+pub fn authorize(config: &Config, headers: &HeaderMap, needed: Role) -> Result<(), Problem> {
+    let Access::Tokens(tokens) = &config.access else { return Ok(()) };
+    let offered = offered_tokens(headers);
+    let held = roles(tokens, |token| offered.iter().fold(false, |found, offered| found | token.matches(offered)));
+    if held.is_empty() {
+        let cause = "a known token is needed, as a Bearer token, a Basic password or X-Honeycomb-Team";
+        Err(Problem::new(StatusCode::UNAUTHORIZED, cause))
+    } else if needed == Role::Any || held.contains(&needed) || held.contains(&Role::Admin) {
+        Ok(())
+    } else {
+        Err(Problem::new(StatusCode::FORBIDDEN, format!("this needs a token of the role {needed:?}").to_lowercase()))
+    }
+}
+
+pub async fn require(State((app, needed)): State<(Arc<App>, Role)>, request: Request, next: Next) -> Response {
+    match authorize(&app.context.setup().config, request.headers(), needed) {
+        Ok(()) => next.run(request).await,
+        Err(problem) => ([(header::WWW_AUTHENTICATE, "Bearer")], problem).into_response(),
+    }
+}
+
+/// Stands before every route.
+pub async fn guard(State(app): Shared, request: Request, next: Next) -> Response {
+    let is_probe = ["/healthz", "/readyz"].contains(&request.uri().path());
+    let mut response = match check_site(&app.context.setup().config, request.method(), request.headers()) {
+        Err(cause) if !is_probe => Problem::new(StatusCode::FORBIDDEN, cause).into_response(),
+        _ => next.run(request).await,
+    };
+    let status = response.status();
+    if !is_probe && (status.is_client_error() || status.is_server_error()) {
+        app.context.metrics.requests_refused.get_or_create(&[("status", status.as_str().to_owned())]).inc();
+    }
+    let headers = response.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert("cross-origin-resource-policy", HeaderValue::from_static("same-origin"));
+    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+}
+
+/// Refuses what a browser sends for a page of another site.
+fn check_site(config: &Config, method: &Method, headers: &HeaderMap) -> Result<(), String> {
+    let (host, origin) = (text(headers, header::HOST), text(headers, header::ORIGIN));
+    let is_own_origin = |origin: &str| {
+        origin
+            .split_once("://")
+            .is_some_and(|(_, authority)| host.is_some_and(|host| host.eq_ignore_ascii_case(authority)))
+            || config.public_url.as_ref().is_some_and(|url| url.origin().ascii_serialization() == origin)
+    };
+    // Following a link from a mail or a chat is the one thing that another site may do.
+    let is_link = method == Method::GET && text(headers, "sec-fetch-dest") == Some("document");
+    let is_foreign = matches!(text(headers, "sec-fetch-site"), Some("cross-site" | "same-site")) && !is_link;
+    if is_foreign || origin.is_some_and(|origin| !is_own_origin(origin)) {
+        return Err("requests from other sites are refused; behind a proxy, set `public_url`".to_owned());
+    }
+
+    // A site can point its own name at this address, and is then of the same origin. It has no token, though,
+    // and a browser sends no POST without an origin.
+    let needs_known_host = match config.access {
+        Access::Tokens(_) => false,
+        Access::Open => method != Method::POST || origin.is_some(),
+        Access::Loopback => true,
+    };
+    match host {
+        Some(host) if needs_known_host && !is_known_host(config, host) => Err(format!(
+            "this service is not known as {}; add the name to `allowed_hosts`, or set `tokens`",
+            quote(host)
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn is_known_host(config: &Config, host: &str) -> bool {
+    let Ok(authority) = host.parse::<Authority>() else { return false };
+    let name = authority.host().trim_matches(['[', ']']);
+    let public = config.public_url.as_ref().and_then(|url| url.host_str());
+    let mut known = config.allowed_hosts.iter().map(String::as_str).chain(public).chain(["localhost"]);
+    name.parse::<IpAddr>().is_ok() || known.any(|known| known.eq_ignore_ascii_case(name))
+}
