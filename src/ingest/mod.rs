@@ -1,6 +1,8 @@
 //! One file for each wire format: bytes in, rows out.
 
 pub mod encoding;
+pub mod exposition;
 pub mod honeycomb;
 pub mod host;
 mod msgpack;
+pub mod remote_write;

@@ -31,7 +31,7 @@ pub async fn host(context: Arc<Context>, store: Arc<Store>) {
     }
 }
 
-async fn keep(context: &Context, store: &Store, dataset: &str, samples: Samples, now: Time) {
+pub async fn keep(context: &Context, store: &Store, dataset: &str, samples: Samples, now: Time) {
     let offered = samples.len();
     match store.append(dataset, Rows::Samples(samples), now).await {
         Ok(refusals) => {

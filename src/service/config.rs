@@ -11,6 +11,7 @@ use serde::de::IgnoredAny;
 use url::Url;
 
 use super::heartbeat::{Heartbeat, RawHeartbeat};
+use super::targets::{RawTarget, Target, read_targets};
 use super::variables::substitute;
 use crate::model::wording::{quote, suggest};
 use crate::model::{Duration, Limits, Secret};
@@ -49,6 +50,10 @@ pub struct RawConfig {
     memory_mib: Option<usize>,
     /// Collects this machine's figures into the dataset `host`.
     collect_host: bool,
+    /// Pages of Prometheus or OpenMetrics text to read into the dataset `metrics`.
+    #[schemars(with = "Option<List<RawTarget>>")]
+    #[serde(rename = "scrape")]
+    _scrape: Option<IgnoredAny>,
     /// Who can be notified, by name.
     #[schemars(with = "Option<BTreeMap<String, RawRecipient>>")]
     #[serde(rename = "recipients")]
@@ -111,6 +116,7 @@ pub struct Config {
     pub catch_up: Duration,
     pub memory: usize,
     pub collect_host: bool,
+    pub scrape: Vec<Arc<Target>>,
     pub recipients: BTreeMap<String, Recipient>,
     /// Also of those that have a mistake, so that it is not reported again for each trigger.
     pub recipient_names: BTreeSet<String>,
@@ -230,6 +236,7 @@ impl Reader<'_> {
             catch_up: raw.catch_up.unwrap_or(Duration::hours(1)),
             memory: raw.memory_mib.unwrap_or(1_024).saturating_mul(1 << 20),
             collect_host: raw.collect_host,
+            scrape: read_targets(self.file, self.root, self.folder, self.report),
             recipients: notify::read_recipients(self.file, self.root, self.folder, self.report),
             recipient_names: self.names_under("recipients").chain([CONSOLE.to_owned()]).collect(),
             sources: BTreeMap::new(),

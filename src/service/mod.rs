@@ -11,8 +11,10 @@ mod metrics;
 mod reload;
 mod routing;
 mod scheduler;
+mod scrape;
 mod setup;
 mod status;
+mod targets;
 #[cfg(test)]
 mod tests;
 mod upkeep;
@@ -71,6 +73,7 @@ impl Opened {
         tasks.spawn(upkeep::expire_history(context.clone()));
         tasks.spawn(upkeep::advise(context.clone()));
         tasks.spawn(collect::host(context.clone(), store.clone()));
+        tasks.spawn(scrape::run(context.clone(), store.clone()));
         tasks.spawn(reloader.clone().watch_files());
         tasks.close();
         Ok(Service { context, store, reloader, tasks })

@@ -7,6 +7,7 @@ mod honeycomb;
 mod intake;
 mod metrics;
 mod problem;
+mod prometheus;
 mod readers;
 mod server;
 
@@ -76,6 +77,7 @@ fn ingest_routes() -> Router<Arc<App>> {
         .route("/1/events/{dataset}", post(honeycomb::event))
         .route("/1/batch/{dataset}", post(honeycomb::batch))
         .route("/1/auth", get(honeycomb::auth))
+        .route("/api/v1/write", post(prometheus::write))
 }
 
 fn read_routes() -> Router<Arc<App>> {

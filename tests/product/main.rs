@@ -10,6 +10,7 @@ mod faults;
 mod import_honeycomb;
 mod operating;
 mod peers;
+mod prometheus;
 mod query;
 mod reading;
 mod service;

@@ -1,0 +1,236 @@
+//! The pages that are scraped: Prometheus text and OpenMetrics.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use crate::model::{Samples, Time};
+
+const BLANKS: [char; 2] = [' ', '\t'];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    /// Timestamps are milliseconds.
+    Prometheus,
+    /// Timestamps are seconds, and the page ends with `# EOF`.
+    OpenMetrics,
+}
+
+impl Dialect {
+    pub fn of(content_type: &str) -> Dialect {
+        let is_open_metrics = content_type.trim().to_ascii_lowercase().starts_with("application/openmetrics-text");
+        if is_open_metrics { Dialect::OpenMetrics } else { Dialect::Prometheus }
+    }
+
+    fn time(self, text: &str) -> Option<Time> {
+        match self {
+            Dialect::Prometheus => Time::from_millis(text.parse().ok()?),
+            Dialect::OpenMetrics => {
+                // A float holds today's time to the microsecond, and no finer.
+                let seconds = text.parse().ok().filter(|seconds: &f64| seconds.is_finite())?;
+                Time::from_nanos(((seconds * 1e6).round() as i128).checked_mul(1_000)?)
+            }
+        }
+    }
+}
+
+/// All samples of a page, each with `target_labels`, and dated `time` unless it has a timestamp.
+/// One bad line fails the page, since a sum over part of it would be wrong. The error quotes nothing,
+/// because a server's reply may repeat the URL.
+pub fn read_page(
+    page: &[u8],
+    dialect: Dialect,
+    target_labels: &BTreeMap<String, String>,
+    time: Time,
+) -> Result<Samples, String> {
+    let (mut samples, mut has_ended) = (Samples::default(), false);
+    let lines = page.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    for (index, line) in lines.enumerate().filter(|(_, line)| !line.is_empty()) {
+        let mistake = |cause: &str| format!("line {} of the page: {cause}", index + 1);
+        if has_ended {
+            return Err(mistake("there is text after `# EOF`"));
+        }
+        if line.starts_with(b"#") {
+            has_ended = dialect == Dialect::OpenMetrics && line == b"# EOF";
+            continue;
+        }
+        let line = str::from_utf8(line).map_err(|_| mistake("it is not UTF-8"))?;
+        let mut cursor = Cursor(line);
+        let (metric, mut own) = cursor.series().map_err(mistake)?;
+        let (value, stamp) = cursor.reading(dialect).map_err(mistake)?;
+        rename_clashes(&mut own, target_labels);
+        let own = own.iter().map(|(name, value)| (&**name, &**value));
+        let mut labels = Vec::from_iter(own.chain(target_labels.iter().map(|(name, value)| (&**name, &**value))));
+        samples.add(&metric, &mut labels, stamp.unwrap_or(time), value);
+    }
+    if dialect == Dialect::OpenMetrics && !has_ended {
+        return Err("the page is cut short: OpenMetrics ends with `# EOF`".to_owned());
+    }
+    Ok(samples)
+}
+
+type Labels<'a> = BTreeMap<Cow<'a, str>, Cow<'a, str>>;
+
+/// The target's label wins, and the page's gets `exported_` before its name until that is free.
+fn rename_clashes(own: &mut Labels, target_labels: &BTreeMap<String, String>) {
+    own.retain(|_, value| !value.is_empty());
+    for name in target_labels.keys() {
+        if let Some(value) = own.remove(name.as_str()) {
+            let mut name = format!("exported_{name}");
+            while own.contains_key(name.as_str()) || target_labels.contains_key(&name) {
+                name.insert_str(0, "exported_");
+            }
+            own.insert(name.into(), value);
+        }
+    }
+}
+
+/// What is left of a line.
+struct Cursor<'a>(&'a str);
+
+impl<'a> Cursor<'a> {
+    fn take(&mut self, sign: char) -> bool {
+        self.0.trim_start_matches(BLANKS).strip_prefix(sign).map(|rest| self.0 = rest).is_some()
+    }
+
+    fn bare_name(&mut self) -> Option<Cow<'a, str>> {
+        let text = self.0.trim_start_matches(BLANKS);
+        let end = text.bytes().position(|byte| !byte.is_ascii_alphanumeric() && !b"_:.".contains(&byte));
+        let name;
+        (name, self.0) = text.split_at(end.unwrap_or(text.len()));
+        name.starts_with(|first: char| !first.is_ascii_digit()).then_some(name.into()).or_else(|| {
+            self.0 = text;
+            None
+        })
+    }
+
+    /// The text up to the closing quote. An unknown escape stays as it is written.
+    fn quoted(&mut self) -> Result<Cow<'a, str>, &'static str> {
+        let mut text = Cow::Borrowed("");
+        loop {
+            let end = memchr::memchr2(b'"', b'\\', self.0.as_bytes()).ok_or("a quote is not closed")?;
+            let (plain, rest) = self.0.split_at(end);
+            text += plain;
+            let (escaped, length) = match rest.as_bytes() {
+                [b'"', ..] => {
+                    self.0 = &rest[1..];
+                    return Ok(text);
+                }
+                [_, b'n', ..] => ('\n', 2),
+                [_, sign @ (b'"' | b'\\'), ..] => (char::from(*sign), 2),
+                _ => ('\\', 1),
+            };
+            text.to_mut().push(escaped);
+            self.0 = &rest[length..];
+        }
+    }
+
+    /// `name`, `name{label="value"}` or `{"name","label"="value"}`.
+    fn series(&mut self) -> Result<(Cow<'a, str>, Labels<'a>), &'static str> {
+        let (mut metric, mut labels) = (self.bare_name(), Labels::new());
+        let mut is_open = self.take('{');
+        while is_open && !self.take('}') {
+            let is_quoted = self.take('"');
+            let name = if is_quoted { Some(self.quoted()?) } else { self.bare_name() };
+            let name = name.filter(|name| !name.is_empty()).ok_or("expected a label's name")?;
+            let (name, value) = match self.take('=') {
+                true if self.take('"') => (name, self.quoted()?),
+                false if is_quoted => ("__name__".into(), name),
+                _ => return Err("expected `=` and a value in quotes after a label's name"),
+            };
+            let earlier = if name == "__name__" { metric.replace(value) } else { labels.insert(name, value) };
+            if earlier.is_some() {
+                return Err("a label or the metric's name is given twice");
+            }
+            is_open = self.take(',');
+            if !is_open && !self.take('}') {
+                return Err("expected `,` or `}` after a label");
+            }
+        }
+        Ok((metric.filter(|name| !name.is_empty()).ok_or("expected a metric's name")?, labels))
+    }
+
+    /// The value and the timestamp, without the exemplar that may follow.
+    fn reading(self, dialect: Dialect) -> Result<(f64, Option<Time>), &'static str> {
+        let mut words = self.0.split_ascii_whitespace().take_while(|word| !word.starts_with('#'));
+        let value = words.next().filter(|_| self.0.starts_with(BLANKS)).and_then(|word| word.parse().ok());
+        let value = value.ok_or("expected a space and a number after the name and labels")?;
+        let time = words.next().map(|word| dialect.time(word).ok_or("the timestamp is unreadable or out of range"));
+        if words.next().is_some() {
+            return Err("there is text after the timestamp");
+        }
+        Ok((value, time.transpose()?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::Dialect::{OpenMetrics, Prometheus};
+    use super::*;
+    use crate::model::SeriesKey;
+
+    /// Each sample as `metric label=value value@milliseconds`.
+    fn read(page: impl AsRef<[u8]>, dialect: Dialect) -> Result<Vec<String>, String> {
+        let samples = read_page(page.as_ref(), dialect, &[("job".into(), "j".into())].into(), Time::from_seconds(9))?;
+        let lines = samples.series().map(|(key, samples)| {
+            let key = SeriesKey::from_bytes(key);
+            let labels = String::from_iter(key.labels().map(|(name, value)| format!(" {name}={value}")));
+            format!("{}{labels} {}@{}", key.metric(), samples[0].value, samples[0].time.millis())
+        });
+        Ok(lines.collect())
+    }
+
+    #[test]
+    fn reads_each_form_of_line() {
+        for (line, expected) in [
+            ("a:b 1e3", "a:b job=j 1000@9000"),
+            ("\ta { b = \"} #\" , }\t-2 1500\r", "a b=} # job=j -2@1500"),
+            (r#"a{b="\\n\"\n\d"} 1"#, "a b=\\n\"\n\\d job=j 1@9000"),
+            (r#"{"größe.x","a b"="é"} 1"#, "größe.x a b=é job=j 1@9000"),
+            (r#"a{job="1",exported_job="2"} 1"#, "a exported_exported_job=1 exported_job=2 job=j 1@9000"),
+            (r#"a{job=""} 1"#, "a job=j 1@9000"),
+        ] {
+            assert_eq!(read(format!("# HELP a b\n\nn NaN\ni +Inf\n{line}"), Prometheus).unwrap(), [expected]);
+        }
+    }
+
+    #[test]
+    fn open_metrics_has_seconds_exemplars_and_an_end() {
+        let page = "a 1 1700000000.123 # {id=\"x\"} 2 3\r\nb 2 # {} 5 6\r\n";
+        assert_eq!(
+            read(format!("{page}# EOF\r\n"), OpenMetrics).unwrap(),
+            ["a job=j 1@1700000000123", "b job=j 2@9000"]
+        );
+        assert!(read(page, OpenMetrics).unwrap_err().contains("cut short"));
+        assert!(read("# EOF\na 1", OpenMetrics).unwrap_err().contains("after `# EOF`"));
+    }
+
+    #[test]
+    fn a_bad_line_fails_the_page() {
+        let labels = [r#"a{b="1",b="2"} 1"#, r#"a{b="1" c="2"} 1"#, r#"a{b="1} 1"#, r#"a{"b"} 1"#, r#"{b="1"} 1"#];
+        for line in ["<html>", "a", "a-1", "1 1", "a 1,5", "a 1 1.5", "a 1 2 3", "a{b=1} 1", "a{"].iter().chain(&labels)
+        {
+            assert!(read(format!("ok 1\n{line}\n"), Prometheus).unwrap_err().starts_with("line 2 "), "{line}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn any_label_survives_escaping_and_no_damage_panics(text in "[a\"\\\\\nn é#{},=]{1,20}", damage: Vec<(usize, u8)>) {
+            let escaped = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+            let mut page = format!("{{\"m\",a=\"{escaped}\"}} 1 2e0 # {{}} 1\n# EOF\n").into_bytes();
+            prop_assert_eq!(read(&page, OpenMetrics).unwrap(), [format!("m a={text} job=j 1@2000")]);
+            for (place, byte) in damage {
+                let (place, source) = (place % page.len(), usize::from(byte) % page.len());
+                page[place] = if byte > 240 { byte } else { page[source] };
+                _ = (read(&page, OpenMetrics), read(&page[..place], Prometheus));
+            }
+        }
+    }
+}

@@ -1,0 +1,281 @@
+//! Prometheus remote write 1.0. The protobuf is walked in place, so a series costs no allocation.
+
+use prost::encoding::decode_varint;
+
+use crate::model::wording::quote;
+use crate::model::{Samples, SeriesKind, Time};
+use crate::store::Refusals;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum WriteError {
+    #[error("the body is not a remote write request: the protobuf is damaged in the field that starts at byte {0}")]
+    Malformed(usize),
+    #[error("only remote write 1.0 is read; send the message `prometheus.WriteRequest`")]
+    OtherVersion,
+}
+
+/// The samples of a decompressed `WriteRequest`, and those that were left out. Metadata and exemplars are passed over.
+pub fn read_request(body: &[u8]) -> Result<(Samples, Refusals), WriteError> {
+    let (mut reader, mut rest) = (Reader::default(), body);
+    while !rest.is_empty() {
+        let start = body.len() - rest.len();
+        let read = match take_field(&mut rest) {
+            Some((1, Field::Bytes(series))) => reader.series(series),
+            // The symbols and series of 2.0, which would otherwise pass for an empty request.
+            Some((4 | 5, Field::Bytes(_))) => return Err(WriteError::OtherVersion),
+            Some((1, _)) | None => None,
+            Some(_) => Some(()),
+        };
+        read.ok_or(WriteError::Malformed(start))?;
+    }
+    Ok((reader.samples, reader.refusals))
+}
+
+#[derive(Default)]
+struct Reader<'a> {
+    samples: Samples,
+    refusals: Refusals,
+    /// Of the series being read, as are `points`.
+    labels: Vec<(&'a str, &'a str)>,
+    /// Milliseconds and value.
+    points: Vec<(i64, f64)>,
+}
+
+impl<'a> Reader<'a> {
+    /// Reads one `TimeSeries`. None if its protobuf is damaged.
+    fn series(&mut self, mut message: &'a [u8]) -> Option<()> {
+        self.labels.clear();
+        self.points.clear();
+        let checked = CheckedText::at_start_of(message);
+        let (mut metric, mut fault, mut histograms) = (None, None, 0);
+        while !message.is_empty() {
+            match take_field(&mut message)? {
+                (1, Field::Bytes(label)) => {
+                    let (name, value) = read_label(label)?;
+                    match checked.text(name).zip(checked.text(value)) {
+                        Some(("__name__", _)) if metric.is_some() => fault = Some("has two names"),
+                        Some(("__name__", value)) => metric = Some(value),
+                        Some(("", _)) => fault = Some("has a label without a name"),
+                        Some(label) => self.labels.push(label),
+                        None => fault = Some("has a label that is not UTF-8"),
+                    }
+                }
+                (2, Field::Bytes(sample)) => {
+                    self.points.extend(Some(read_sample(sample)?).filter(|(_, value)| value.is_finite()));
+                }
+                (4, Field::Bytes(histogram)) => histograms += usize::from(!is_stale_histogram(histogram)?),
+                (1 | 2 | 4, _) => return None,
+                _ => {}
+            }
+        }
+        self.keep(metric.unwrap_or_default(), fault, histograms);
+        Some(())
+    }
+
+    fn keep(&mut self, metric: &str, fault: Option<&str>, histograms: usize) {
+        let Reader { samples, refusals, labels, points } = self;
+        if histograms > 0 {
+            refusals.add(histograms, || {
+                format!("{} is a native histogram, which is not stored; send classic buckets", quote(metric))
+            });
+        }
+        if points.is_empty() {
+            return;
+        }
+        let fault = fault
+            .or_else(|| metric.is_empty().then_some("has no `__name__` label"))
+            .or_else(|| repeats_a_name(labels).then_some("has two labels of one name"));
+        if let Some(fault) = fault {
+            return refusals.add(points.len(), || match (metric, labels.first()) {
+                ("", Some((name, value))) => format!("a series whose {} is {} {fault}", quote(name), quote(value)),
+                ("", None) => format!("a series {fault}"),
+                _ => format!("a series of {} {fault}", quote(metric)),
+            });
+        }
+        samples.start_series(SeriesKind::Plain, metric, labels);
+        for &(millis, value) in points.iter() {
+            match Time::from_millis(millis) {
+                Some(time) => samples.push(time, value),
+                None => refusals.add(1, || {
+                    let metric = quote(metric);
+                    format!("the time {millis} of a sample of {metric} is out of range; send milliseconds since 1970")
+                }),
+            }
+        }
+    }
+}
+
+/// Senders should sort their labels, and then one pass is enough.
+fn repeats_a_name(labels: &mut [(&str, &str)]) -> bool {
+    if labels.is_sorted_by(|left, right| left.0 < right.0) {
+        return false;
+    }
+    labels.sort_unstable();
+    labels.windows(2).any(|pair| pair[0].0 == pair[1].0)
+}
+
+/// The start of a message, as far as it is UTF-8. Tags and short lengths are ASCII, so it usually spans
+/// all labels, and one long check is much cheaper than two short ones for each label.
+struct CheckedText<'a>(&'a str);
+
+impl<'a> CheckedText<'a> {
+    fn at_start_of(message: &'a [u8]) -> CheckedText<'a> {
+        let valid = str::from_utf8(message).or_else(|error| str::from_utf8(&message[..error.valid_up_to()]));
+        CheckedText(valid.unwrap_or_default())
+    }
+
+    #[inline]
+    fn text(&self, part: &'a [u8]) -> Option<&'a str> {
+        let start = part.as_ptr().addr().wrapping_sub(self.0.as_ptr().addr());
+        self.0.get(start..start.wrapping_add(part.len())).or_else(|| str::from_utf8(part).ok())
+    }
+}
+
+#[inline]
+fn read_label(mut message: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (mut name, mut value) = (&message[..0], &message[..0]);
+    while !message.is_empty() {
+        match take_field(&mut message)? {
+            (1, Field::Bytes(bytes)) => name = bytes,
+            (2, Field::Bytes(bytes)) => value = bytes,
+            (1 | 2, _) => return None,
+            _ => {}
+        }
+    }
+    Some((name, value))
+}
+
+fn read_sample(mut message: &[u8]) -> Option<(i64, f64)> {
+    let (mut millis, mut value) = (0, 0.0);
+    while !message.is_empty() {
+        match take_field(&mut message)? {
+            (1, Field::Double(number)) => value = number,
+            (2, Field::Varint(number)) => millis = number.cast_signed(),
+            (1 | 2, _) => return None,
+            _ => {}
+        }
+    }
+    Some((millis, value))
+}
+
+/// A histogram carries the stale marker as its sum.
+fn is_stale_histogram(mut message: &[u8]) -> Option<bool> {
+    const STALE_MARKER: u64 = 0x7ff0_0000_0000_0002;
+    let mut is_stale = false;
+    while !message.is_empty() {
+        if let (3, Field::Double(sum)) = take_field(&mut message)? {
+            is_stale = sum.to_bits() == STALE_MARKER;
+        }
+    }
+    Some(is_stale)
+}
+
+enum Field<'a> {
+    Varint(u64),
+    Double(f64),
+    Bytes(&'a [u8]),
+    Fixed32,
+}
+
+/// Takes the next field off a message, with its number.
+#[inline(always)]
+fn take_field<'a>(message: &mut &'a [u8]) -> Option<(u64, Field<'a>)> {
+    let key = decode_varint(message).ok().filter(|key| key >> 3 != 0)?;
+    let field = match key & 7 {
+        0 => Field::Varint(decode_varint(message).ok()?),
+        1 => Field::Double(f64::from_le_bytes(message.split_off(..8)?.try_into().ok()?)),
+        2 => {
+            let length = usize::try_from(decode_varint(message).ok()?).ok()?;
+            Field::Bytes(message.split_off(..length)?)
+        }
+        5 => message.split_off(..4).map(|_| Field::Fixed32)?,
+        _ => return None,
+    };
+    Some((key >> 3, field))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use prost::encoding::{bytes, double, int64};
+
+    use super::*;
+
+    fn nested(number: u32, content: &[u8]) -> Vec<u8> {
+        let mut field = Vec::new();
+        bytes::encode(number, &content.to_vec(), &mut field);
+        field
+    }
+
+    fn label(name: &str, value: impl AsRef<[u8]>) -> Vec<u8> {
+        nested(1, &[nested(1, name.as_bytes()), nested(2, value.as_ref())].concat())
+    }
+
+    fn sample(millis: i64, value: f64) -> Vec<u8> {
+        let mut message = Vec::new();
+        double::encode(1, &value, &mut message);
+        int64::encode(2, &millis, &mut message);
+        nested(2, &message)
+    }
+
+    fn series(fields: &[Vec<u8>]) -> Vec<u8> {
+        nested(1, &fields.concat())
+    }
+
+    #[test]
+    fn a_bad_series_is_counted_and_named_and_the_rest_is_kept() {
+        let (name, point) = (|| label("__name__", "m"), || sample(1, 1.0));
+        for (fields, cause) in [
+            (vec![label("job", "api"), point()], "has no `__name__`"),
+            (vec![name(), name(), point()], "has two names"),
+            (vec![name(), label("a", b"\xc3"), point()], "not UTF-8"),
+            (vec![name(), label("", "1"), point()], "without a name"),
+            (vec![name(), label("a", "1"), label("b", "1"), label("a", "2"), point()], "two labels of one name"),
+            (vec![name(), sample(i64::MAX, 1.0)], "out of range"),
+            (vec![name(), nested(4, &[8, 1])], "native histogram"),
+        ] {
+            let (samples, refusals) = read_request(&[series(&fields), series(&[name(), point()])].concat()).unwrap();
+            assert_eq!((samples.len(), refusals.count), (1, 1), "{cause}");
+            assert!(refusals.cause.unwrap().contains(cause), "{cause}");
+        }
+    }
+
+    #[test]
+    fn stale_markers_exemplars_and_metadata_are_passed_over() {
+        let (stale, mut histogram) = (f64::from_bits(0x7ff0_0000_0000_0002), Vec::new());
+        double::encode(3, &stale, &mut histogram);
+        let fields = [label("__name__", "m"), sample(1, stale), nested(3, b"x"), nested(4, &histogram)];
+        let (samples, refusals) = read_request(&[series(&fields), nested(3, b"x")].concat()).unwrap();
+        assert_eq!((samples.len(), refusals.count, refusals.cause), (0, 0, None));
+    }
+
+    #[test]
+    fn another_message_is_not_taken_for_an_empty_request() {
+        assert_eq!(read_request(&nested(4, b"symbol")).err(), Some(WriteError::OtherVersion));
+        assert_eq!(read_request(&[10, 0, 10, 9, 1]).err(), Some(WriteError::Malformed(2)));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn a_series_is_read_as_written_and_no_damage_panics(
+            text in ".{0,80}", millis in -9_999..2_000_000_000_000_i64, value in -1e9..1e9,
+            damage: Vec<(usize, u8)>, noise: Vec<u8>,
+        ) {
+            let mut body = series(&[label("z", &text), sample(millis, value), label("__name__", "m"), label("a", "é")]);
+            let mut expected = Samples::default();
+            expected.add("m", &mut [("a", "é"), ("z", &text)], Time::from_millis(millis).unwrap(), value);
+            prop_assert!(read_request(&body).unwrap().0.series().eq(expected.series()));
+            for (place, byte) in damage {
+                let place = place % body.len();
+                body[place] = byte;
+                _ = (read_request(&body), read_request(&body[..place]));
+            }
+            _ = read_request(&noise);
+        }
+    }
+}

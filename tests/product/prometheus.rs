@@ -1,0 +1,121 @@
+//! Remote write and scraping.
+
+use std::io::Write;
+use std::sync::{Arc, Mutex};
+
+use prost::encoding::{bytes, double, int64};
+
+use crate::support::{Sandbox, Service, assert_contains, json_lines, now, wait_for};
+
+/// The values of a calculation over the stored samples, for each day.
+fn stored(service: &Service, calculation: &str, filter: &str) -> Vec<f64> {
+    let output = service.sandbox.run(&["query", calculation, "--where", filter, "-g", "1d", "--format", "jsonl"]);
+    json_lines(&output.stdout).iter().filter_map(|bucket| bucket["value"].as_f64()).collect()
+}
+
+fn nested(number: u32, content: impl Into<Vec<u8>>) -> Vec<u8> {
+    let mut field = Vec::new();
+    bytes::encode(number, &content.into(), &mut field);
+    field
+}
+
+fn series(metric: &str, millis: i64, value: f64) -> Vec<u8> {
+    let label = |name: &str, value: &str| nested(1, [nested(1, name), nested(2, value)].concat());
+    let mut sample = Vec::new();
+    double::encode(1, &value, &mut sample);
+    int64::encode(2, &millis, &mut sample);
+    nested(1, [label("__name__", metric), label("job", "api"), nested(2, sample)].concat())
+}
+
+#[test]
+fn remote_write_gets_the_statuses_that_senders_expect() {
+    let service = Service::start("limits: {request_bytes: 10000}", "[]");
+    let time = now() as i64 * 1_000 - 5_000;
+    let post = |headers: &[(&str, &str)], body: &[u8]| service.request("POST", "/api/v1/write", headers, body);
+    let snappy = |plain: &[u8]| snap::raw::Encoder::new().compress_vec(plain).unwrap();
+
+    let stale = series("m", time + 1, f64::from_bits(0x7ff0_0000_0000_0002));
+    assert_eq!(post(&[], &snappy(&[series("m", time, 1.0), stale].concat())).status, 204);
+    assert_eq!(post(&[("content-encoding", "snappy")], &snappy(&[])).status, 204);
+    let zstd = zstd::encode_all(&series("m", time + 2, 10.0)[..], 1).unwrap();
+    assert_eq!(
+        post(&[("content-encoding", "zstd"), ("x-victoriametrics-remote-write-version", "1")], &zstd).status,
+        204
+    );
+
+    let mixed = [series("", time, 5.0), series("m", time + 3, 100.0), series("m", time + 7_200_000, 5.0)];
+    let reply = post(&[], &snappy(&mixed.concat()));
+    assert_eq!(reply.status, 400);
+    assert_contains(&reply.body, "refused 2 of 3 samples");
+    assert_contains(&reply.body, "has no `__name__`");
+
+    let unstored = series("m", time + 4, 1_000.0);
+    let version_2 = [("content-type", "application/x-protobuf;proto=io.prometheus.write.v2.Request")];
+    assert_eq!(post(&version_2, &snappy(&unstored)).status, 415);
+    assert_eq!(post(&[], &snappy(&[&unstored[..], &[10, 99]].concat())).status, 400);
+    assert_eq!(post(&[], b"\x09 not snappy").status, 400);
+    assert_eq!(post(&[], &snappy(&unstored.repeat(1_000))).status, 413);
+    assert_eq!(stored(&service, "SUM(m)", "job = api").iter().sum::<f64>(), 111.0);
+}
+
+#[test]
+fn up_follows_a_target_through_failures_and_a_reload() {
+    let server = Arc::new(tiny_http::Server::http("127.0.0.1:0").unwrap());
+    let (address, page) = (server.server_addr().to_string(), Arc::new(Mutex::new("m{job=\"own\"} 7\n".to_owned())));
+    let (serving, served) = (server.clone(), page.clone());
+    std::thread::spawn(move || {
+        for request in serving.incoming_requests() {
+            let is_allowed = request.headers().iter().any(|header| header.value == "Bearer h3ader");
+            let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+            gzip.write_all(served.lock().unwrap().as_bytes()).unwrap();
+            let response = tiny_http::Response::from_data(gzip.finish().unwrap())
+                .with_header("content-encoding: gzip".parse::<tiny_http::Header>().unwrap());
+            _ = request.respond(response.with_status_code(if is_allowed { 200 } else { 401 }));
+        }
+    });
+    let target = |keys: &str| format!("scrape: [{{url: 'http://{address}/?t0ken', every: 500ms, {keys}}}]");
+    let service = Service::start(&format!("limits: {{request_bytes: 1000}}\n{}", target("labels: {job: a}")), "[]");
+    wait_for("three readings", || (stored(&service, "COUNT(up)", "job = a").iter().sum::<f64>() >= 3.0).then_some(()));
+    assert_eq!(stored(&service, "MAX(up)", &format!("instance = {address}"))[0], 0.0);
+    assert_eq!(service.process.log().matches("answered 401").count(), 1);
+
+    let allowed = target("labels: {job: a}, headers: {Authorization: Bearer h3ader}");
+    service
+        .sandbox
+        .write("ratewatch.yaml", service.sandbox.read("ratewatch.yaml").replace(&target("labels: {job: a}"), &allowed));
+    service.process.signal("HUP");
+    service.process.wait_for_log("scraping works again");
+    assert_eq!(stored(&service, "MAX(up)", "job = a").last(), Some(&1.0));
+    assert_eq!(stored(&service, "MAX(m)", "exported_job = own").last(), Some(&7.0));
+
+    for (text, cause) in [("m 9\n<html>".to_owned(), "line 2 of the page"), ("m 9\n".repeat(300), "request_bytes")] {
+        *page.lock().unwrap() = text;
+        service.process.wait_for_log(cause);
+    }
+    assert_eq!(stored(&service, "MAX(m)", "job = a").last(), Some(&7.0));
+    assert!(!service.process.log().contains("t0ken") && !service.process.log().contains("h3ader"));
+    server.unblock();
+}
+
+#[test]
+fn every_mistake_in_the_targets_is_reported() {
+    let config = "scrape:
+  - {url: 'http://127.0.0.1:1/t0ken'}
+  - {url: 'http://127.0.0.1:1/other'}
+  - {url: t0ken, every: 0s, labels: {__name__: x}, headers: {'a b': c}}
+  - {timeout: 1m, ca_file: absent.pem}";
+    let printed = Sandbox::new().write("ratewatch.yaml", config).run(&["check"]).fails(1);
+    for cause in [
+        "same instance",
+        "http://",
+        "too short",
+        "`__`",
+        "name a header",
+        "`url` is missing",
+        "`timeout`",
+        "absent.pem",
+    ] {
+        assert_contains(&printed, cause);
+    }
+    assert!(!printed.contains("t0ken"), "{printed}");
+}
