@@ -107,7 +107,7 @@ impl<'a> Reader<'a> {
 
 /// Senders should sort their labels, and then one pass is enough.
 fn repeats_a_name(labels: &mut [(&str, &str)]) -> bool {
-    if labels.is_sorted_by(|left, right| left.0 < right.0) {
+    if labels.is_sorted_by(|left, right| left.0.bytes().lt(right.0.bytes())) {
         return false;
     }
     labels.sort_unstable();
@@ -177,15 +177,27 @@ enum Field<'a> {
     Fixed32,
 }
 
+/// Nearly all keys and lengths are one byte.
+#[inline(always)]
+fn take_varint(message: &mut &[u8]) -> Option<u64> {
+    match **message {
+        [byte @ ..0x80, ref rest @ ..] => {
+            *message = rest;
+            Some(byte.into())
+        }
+        _ => decode_varint(message).ok(),
+    }
+}
+
 /// Takes the next field off a message, with its number.
 #[inline(always)]
 fn take_field<'a>(message: &mut &'a [u8]) -> Option<(u64, Field<'a>)> {
-    let key = decode_varint(message).ok().filter(|key| key >> 3 != 0)?;
+    let key = take_varint(message).filter(|key| key >> 3 != 0)?;
     let field = match key & 7 {
-        0 => Field::Varint(decode_varint(message).ok()?),
+        0 => Field::Varint(take_varint(message)?),
         1 => Field::Double(f64::from_le_bytes(message.split_off(..8)?.try_into().ok()?)),
         2 => {
-            let length = usize::try_from(decode_varint(message).ok()?).ok()?;
+            let length = usize::try_from(take_varint(message)?).ok()?;
             Field::Bytes(message.split_off(..length)?)
         }
         5 => message.split_off(..4).map(|_| Field::Fixed32)?,
