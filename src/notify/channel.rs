@@ -4,10 +4,11 @@ use async_trait::async_trait;
 
 use super::Notification;
 use crate::model::{Duration, Time};
+use crate::trigger::{Hours, Severity};
 
 #[async_trait]
 pub trait Channel: Send + Sync {
-    /// Makes one attempt, which ends within the channel's timeout. `now` is the time of this attempt.
+    /// Makes one attempt, each request of which ends within the channel's timeout. `now` is the time of this attempt.
     async fn send(&self, notification: &Notification, now: Time) -> Result<(), SendError>;
 }
 
@@ -30,11 +31,42 @@ impl SendError {
     }
 }
 
+/// What one message to a recipient speaks for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Scope {
+    /// The groups with news at one tick.
+    Tick,
+    /// Those, and all other firing groups.
+    Trigger,
+    /// One group.
+    Alert,
+}
+
 pub struct Recipient {
     pub name: String,
     /// `webhook`, `email` or `console`.
     pub kind: &'static str,
     pub channel: Box<dyn Channel>,
+    pub scope: Scope,
+    /// The least time between the starts of two attempts.
+    pub pace: Duration,
+    /// None stands for all.
+    pub(super) severities: Option<Vec<Severity>>,
+    pub(super) quiet_hours: Vec<Hours>,
+}
+
+impl Recipient {
+    /// One that takes everything, at any time and rate.
+    pub(super) fn new(name: &str, kind: &'static str, channel: Box<dyn Channel>) -> Recipient {
+        let (scope, pace) = (Scope::Tick, Duration::ZERO);
+        Recipient { name: name.to_owned(), kind, channel, scope, pace, severities: None, quiet_hours: Vec::new() }
+    }
+
+    /// Whether it wants to hear now that something fires.
+    pub fn is_listening(&self, severity: Severity, now: Time) -> bool {
+        self.severities.as_ref().is_none_or(|taken| taken.contains(&severity))
+            && !self.quiet_hours.iter().any(|hours| hours.contains(now))
+    }
 }
 
 impl std::fmt::Debug for Recipient {

@@ -37,7 +37,13 @@ pub struct Detail {
 
 impl Facts<'_> {
     pub fn of(notification: &Notification) -> Facts<'_> {
+        Facts::of_first(notification, usize::MAX)
+    }
+
+    /// With at most `most` items; a note counts the others.
+    pub fn of_first(notification: &Notification, most: usize) -> Facts<'_> {
         let status = notification.status.name();
+        let left_out = (notification.alerts.len() + notification.failures.len()).saturating_sub(most);
         let failures = notification.failures.iter().map(|failure| {
             let is_over = notification.status == Status::Recovered;
             let (news, name) =
@@ -54,8 +60,8 @@ impl Facts<'_> {
             banner: format!("{}{}", if notification.test { "TEST " } else { "" }, status.to_uppercase()),
             trigger: &notification.trigger,
             description: &notification.description,
-            items: notification.alerts.iter().map(alert_item).chain(failures).collect(),
-            notes: notes(notification),
+            items: notification.alerts.iter().map(alert_item).chain(failures).take(most).collect(),
+            notes: notes(notification, notification.omitted + left_out),
             details: details([
                 ("Calculation", notification.calculation.clone()),
                 ("Labels", pairs(&notification.labels)),
@@ -91,8 +97,8 @@ fn alert_item(alert: &Alert) -> Item {
     }
 }
 
-fn notes(notification: &Notification) -> Vec<String> {
-    let Notification { test, omitted, still_firing, .. } = *notification;
+fn notes(notification: &Notification, omitted: usize) -> Vec<String> {
+    let Notification { test, still_firing, .. } = *notification;
     let notes = [
         test.then(|| "This is a test. Nothing is wrong.".to_owned()),
         (omitted > 0).then(|| format!("Not listed: {}.", count(omitted, "more alert"))),

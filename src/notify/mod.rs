@@ -10,12 +10,13 @@ mod raw;
 mod recipients;
 mod redact;
 mod sample;
+mod template;
 #[cfg(test)]
 mod tests;
 mod text;
 mod webhook;
 
-pub use channel::{Channel, Recipient, SendError};
+pub use channel::{Channel, Recipient, Scope, SendError};
 pub use notification::{Alert, Failure, Notification, Status, TermValue, WindowValue};
 pub use raw::{RawRecipient, RawSmtp};
 pub use recipients::read_recipients;

@@ -1,4 +1,4 @@
-//! What a recipient is told. Its JSON is the `json` webhook's body, and is what the outbox stores.
+//! What a recipient is told. Its JSON is what the outbox stores, and the public part of that is the `json` webhook's body.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -32,6 +32,12 @@ pub struct Notification {
     /// Sent by `notify-test`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub test: bool,
+    /// For a recipient of whole triggers: the alerts of the groups that `still_firing` counts, as many as may be listed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub standing: Vec<Alert>,
+    /// For a recipient of single alerts: it stands for all groups that were too many to send singly.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_summary: bool,
 }
 
 impl Notification {
@@ -55,7 +61,34 @@ impl Notification {
             alerts: Vec::new(),
             failures: Vec::new(),
             test: false,
+            standing: Vec::new(),
+            is_summary: false,
         }
+    }
+
+    /// Without what is stored only for certain formats.
+    pub(super) fn public(&self) -> Notification {
+        Notification { standing: Vec::new(), is_summary: false, ..self.clone() }
+    }
+
+    pub(super) fn is_about_failures(&self) -> bool {
+        matches!(self.status, Status::Error | Status::Recovered)
+    }
+
+    /// Nothing that the recipient knows of is left firing or failing.
+    pub(super) fn is_all_over(&self) -> bool {
+        matches!(self.status, Status::Resolved | Status::Recovered) && self.still_firing == 0
+    }
+
+    /// The alerts with and without news, the firing ones first.
+    pub(super) fn whole_trigger(&self) -> impl Iterator<Item = &Alert> {
+        let with = |status| self.alerts.iter().filter(move |alert| alert.status == status);
+        with(Status::Firing).chain(&self.standing).chain(with(Status::Resolved))
+    }
+
+    /// How many alerts [`Notification::whole_trigger`] lacks.
+    pub(super) fn unlisted(&self) -> usize {
+        self.omitted + self.still_firing.saturating_sub(self.standing.len())
     }
 }
 

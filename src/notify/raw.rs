@@ -9,29 +9,54 @@ use serde::Deserialize;
 use super::email::Encryption;
 use super::webhook::Format;
 use crate::model::{Duration, Secret};
-use crate::yaml::List;
+use crate::trigger::{Day, Severity, TimeOfDay, Zone};
+use crate::yaml::{List, Parsed};
 
 /// Where notifications go: exactly one of `webhook` and `email`.
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields, rename_all = "snake_case")]
-#[schemars(rename = "Recipient")]
-pub enum RawRecipient {
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "Recipient", extend("oneOf" = [{"required": ["webhook"]}, {"required": ["email"]}]))]
+pub struct RawRecipient {
     /// An HTTP POST for each notification.
-    Webhook(RawWebhook),
+    pub webhook: Option<RawWebhook>,
     /// A mail for each notification, through the server under `smtp`.
-    Email(RawEmail),
+    pub email: Option<RawEmail>,
+    /// It hears only of alerts of these severities. Default: all.
+    pub severities: Option<List<Severity>>,
+    /// When it hears of no firing alert. What still fires afterwards is sent then.
+    pub quiet_hours: Option<List<RawQuietHours>>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(rename = "Webhook", extend("required" = ["url"]))]
+#[schemars(rename = "QuietHours")]
+pub struct RawQuietHours {
+    /// Such as `[sat, sun]`. Default: every day.
+    pub days: Option<List<Parsed<Day>>>,
+    /// Such as `"22:00"`.
+    pub from: Option<Parsed<TimeOfDay>>,
+    /// Such as `"07:00"`; before `from`, it lies on the next day.
+    pub to: Option<Parsed<TimeOfDay>>,
+    /// Such as `Europe/Berlin`. Default: `UTC`.
+    pub timezone: Option<Parsed<Zone>>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "Webhook", extend("anyOf" = [{"required": ["url"]}, {"required": ["routing_key"]}]))]
 pub struct RawWebhook {
-    /// An `http` or `https` URL. It is treated as a secret.
+    /// An `http` or `https` URL. It is treated as a secret. The format `pagerduty` has a default.
     pub url: Option<Secret>,
-    /// Signs requests as Standard Webhooks: `whsec_` and base64.
+    /// Signs requests as Standard Webhooks: `whsec_` and base64. The format `honeycomb` sends it as its token.
     pub secret: Option<Secret>,
     /// The shape of the body. Default: `json`.
     pub format: Option<Format>,
+    /// The integration key, for the format `pagerduty`.
+    pub routing_key: Option<Secret>,
+    /// A Jinja template for the body.
+    pub template: Option<String>,
+    /// What `template` writes, and so how its values are escaped. Default: `application/json`.
+    pub content_type: Option<String>,
     /// Extra headers. Their values are treated as secrets.
     #[schemars(with = "std::collections::BTreeMap<String, serde_json::Value>")]
     pub headers: IndexMap<String, Secret>,
@@ -47,6 +72,12 @@ pub struct RawWebhook {
 pub struct RawEmail {
     /// Addresses, each like `ops@example.com` or `Ops <ops@example.com>`.
     pub to: Option<List<String>>,
+    /// A Jinja template for the subject.
+    pub subject: Option<String>,
+    /// A Jinja template for the body.
+    pub template: Option<String>,
+    /// What `template` writes: `text/plain`, the default, or `text/html`.
+    pub content_type: Option<String>,
 }
 
 /// The mail server that all `email` recipients use.

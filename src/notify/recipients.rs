@@ -6,19 +6,21 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 use lettre::message::Mailbox;
-use reqwest::header::HeaderMap;
+use reqwest::header::{HeaderMap, HeaderValue};
 use serde::de::DeserializeOwned;
 
 use super::console::Console;
 use super::email::{Email, Encryption, Login, Server, tls_parameters};
-use super::raw::{RawEmail, RawWebhook};
-use super::webhook::{SigningKey, Webhook, extra_header};
+use super::raw::{RawEmail, RawQuietHours, RawWebhook};
+use super::template::{Escape, Mistake, Template};
+use super::webhook::{Format, PAGERDUTY_URL, SigningKey, Webhook, extra_header};
 use super::{RawRecipient, RawSmtp, Recipient};
 use crate::model::wording::{nearest, quote};
 use crate::model::{Duration, Secret};
 use crate::net;
-use crate::trigger::CONSOLE;
-use crate::yaml::{self, Content, Diagnostic, File, Node, Report};
+use crate::trigger::raw::RawHours;
+use crate::trigger::{CONSOLE, Hours};
+use crate::yaml::{self, Content, Diagnostic, File, Node, Report, Span};
 
 const CONSOLE_TIMEOUT: Duration = Duration::seconds(10);
 const WEBHOOK_TIMEOUT: Duration = Duration::seconds(10);
@@ -35,7 +37,7 @@ pub fn read_recipients(
     let mut root = Checker { file, node: config, folder, report };
     let server = config.get("smtp").and_then(|node| root.at(node).server()).map(Arc::new);
     let console = Box::new(Console::new(std::io::stdout(), CONSOLE_TIMEOUT));
-    let mut recipients = vec![Recipient { name: CONSOLE.to_owned(), kind: "console", channel: console }];
+    let mut recipients = vec![Recipient::new(CONSOLE, "console", console)];
     let written = config.get("recipients");
     if written.is_some_and(|node| !matches!(node.content, Content::Map(_))) {
         root.error("recipients", "`recipients` needs a name for each; write it like `ops: {webhook: {url: ...}}`");
@@ -107,31 +109,115 @@ impl Checker<'_> {
     }
 
     fn recipient(&mut self, name: &str, server: Option<&Arc<Server>>) -> Option<Recipient> {
-        let [(kind, settings)] = self.node.entries() else {
-            let text =
-                "a recipient is one webhook or one email; write either `webhook: {url: ...}` or `email: {to: ...}`";
-            self.report.error(self.file, self.node.span.clone(), text);
+        // Reading the channel along with the other keys would stop at the first mistake inside it.
+        let (channels, others): (Vec<_>, Vec<_>) =
+            self.node.entries().iter().cloned().partition(|(key, _)| matches!(key.text(), Some("webhook" | "email")));
+        let errors_before = self.report.errors();
+        let others = Node { span: self.node.span.clone(), content: Content::Map(others) };
+        let raw: RawRecipient = yaml::read_each_key(self.file, &others, self.report);
+        let [(kind, settings)] = &channels[..] else {
+            // A misspelling of the channel's key is already reported as such.
+            if !channels.is_empty() || self.report.errors() == errors_before {
+                let text =
+                    "a recipient is one webhook or one email; write either `webhook: {url: ...}` or `email: {to: ...}`";
+                self.report.error(self.file, self.node.span.clone(), text);
+            }
             return None;
         };
-        // Reading the whole enum would stop at the first mistake inside it.
-        let raw = match kind.text() {
-            Some("webhook") => RawRecipient::Webhook(self.at(settings).read(&[("url", "https://example.com/hook")])),
-            Some("email") => RawRecipient::Email(self.at(settings).read(&[("to", "ops@example.com")])),
-            _ => yaml::read(self.file, self.node).map_err(|mistake| self.report.push(mistake)).ok()?,
-        };
+        let severities = raw.severities.map(|list| list.0);
+        if severities.as_ref().is_some_and(Vec::is_empty) {
+            self.error("severities", "`severities` is empty; name some, or leave the key out for all");
+        }
+        let quiet_hours = self.quiet_hours(raw.quiet_hours.unwrap_or_default().0);
         let mut inner = self.at(settings);
-        let name = name.to_owned();
-        Some(match raw {
-            RawRecipient::Webhook(raw) => Recipient { name, kind: "webhook", channel: Box::new(inner.webhook(raw)?) },
-            RawRecipient::Email(raw) => {
-                let email = Email { to: inner.addresses(raw)?, recipient: name.clone(), server: server?.clone() };
-                Recipient { name, kind: "email", channel: Box::new(email) }
-            }
-        })
+        let recipient = if kind.text() == Some("webhook") {
+            let webhook = inner.webhook(name)?;
+            let (scope, pace) = (webhook.format.scope(), webhook.format.pace());
+            Recipient { scope, pace, ..Recipient::new(name, "webhook", Box::new(webhook)) }
+        } else {
+            Recipient::new(name, "email", Box::new(inner.email(name, server)?))
+        };
+        Some(Recipient { severities, quiet_hours, ..recipient })
     }
 
-    fn webhook(&mut self, raw: RawWebhook) -> Option<Webhook> {
-        let url = raw.url.and_then(|url| self.check("url", net::parse_url(&url)));
+    fn quiet_hours(&mut self, written: Vec<RawQuietHours>) -> Vec<Hours> {
+        let written = written.into_iter().zip(self.node.at(&["quiet_hours"]).items());
+        let hours = written.filter_map(|(RawQuietHours { days, from, to, timezone }, node)| {
+            let hours = if days.is_none() && from.is_none() && to.is_none() {
+                Err("these quiet hours never end; add `days`, or `from` and `to`".to_owned())
+            } else {
+                Hours::new(&RawHours { days, from, to }, timezone.map(|zone| zone.0).unwrap_or_default())
+            };
+            hours.map_err(|mistake| self.report.error(self.file, node.span.clone(), mistake)).ok()
+        });
+        hours.collect()
+    }
+
+    fn template(&mut self, key: &str, source: &str, escape: Escape, recipient: &str) -> Option<Template> {
+        let report = |Mistake { line, cause }| {
+            let whole = self.node.at(&[key]).span.clone();
+            let span = line.and_then(|line| locate(self.file, whole.clone(), source, line)).unwrap_or(whole);
+            let hint = if cause.contains("; ") { "" } else { "; write Jinja over the fields of the `json` body" };
+            self.report.error(self.file, span, format!("`{key}` does not work: {cause}{hint}"));
+        };
+        Template::new(source, escape, recipient).map_err(report).ok()
+    }
+
+    fn check_content_type_is_used(&mut self) {
+        if self.node.get("content_type").is_some() && self.node.get("template").is_none() {
+            self.error("content_type", "`content_type` is that of a `template`; add one, or leave the key out");
+        }
+    }
+
+    fn email(&mut self, name: &str, server: Option<&Arc<Server>>) -> Option<Email> {
+        let raw: RawEmail = self.read(&[("to", "ops@example.com")]);
+        self.check_content_type_is_used();
+        let escape = match raw.content_type.as_deref() {
+            None | Some("text/plain") => Ok(Escape::Plain),
+            Some("text/html") => Ok(Escape::Markup),
+            Some(other) => Err(format!("a mail cannot be {}; write `text/plain` or `text/html`", quote(other))),
+        };
+        let body = self.check("content_type", escape).zip(raw.template.as_ref());
+        let body = body.and_then(|(escape, source)| self.template("template", source, escape, name));
+        let subject = raw.subject.as_ref().and_then(|source| self.template("subject", source, Escape::Plain, name));
+        Some(Email { to: self.addresses(raw)?, recipient: name.to_owned(), server: server?.clone(), subject, body })
+    }
+
+    fn webhook_template(&mut self, raw: &RawWebhook, name: &str) -> Option<(Template, HeaderValue)> {
+        self.check_content_type_is_used();
+        let (source, format) = (raw.template.as_ref()?, raw.format.unwrap_or_default());
+        if format == Format::Pagerduty {
+            self.error("template", "the format `pagerduty` takes no `template`; leave one of them out");
+        }
+        let content_type = raw.content_type.as_deref().unwrap_or("application/json");
+        let known = Escape::for_content_type(content_type).zip(HeaderValue::try_from(content_type).ok());
+        let mistake = "values cannot be escaped for this type; write `application/json`, `application/xml`, \
+                       `application/x-www-form-urlencoded`, `text/html` or `text/plain`";
+        let (escape, content_type) = self.check("content_type", known.ok_or_else(|| mistake.to_owned()))?;
+        let escape = if escape.is_json() { format.json_escape() } else { escape };
+        Some((self.template("template", source, escape, name)?, content_type))
+    }
+
+    fn webhook(&mut self, name: &str) -> Option<Webhook> {
+        let is_pagerduty = self.node.get("format").and_then(Node::text) == Some("pagerduty");
+        let required =
+            if is_pagerduty { ("routing_key", "${PAGERDUTY_KEY}") } else { ("url", "https://example.com/hook") };
+        let mut raw: RawWebhook = self.read(&[required]);
+        let format = raw.format.unwrap_or_default();
+        match &raw.routing_key {
+            Some(_) if !is_pagerduty => {
+                self.error("routing_key", "`routing_key` is for PagerDuty; add `format: pagerduty`, or leave it out");
+            }
+            Some(key) if key.expose().is_empty() || key.expose().contains(char::is_whitespace) => {
+                self.error("routing_key", "this key is empty or holds a space; copy it from the service's integration");
+            }
+            _ => {}
+        }
+        let template = self.webhook_template(&raw, name);
+        let url = raw.url.or_else(|| is_pagerduty.then(|| PAGERDUTY_URL.to_owned().into()));
+        let url = url.and_then(|url| self.check("url", net::parse_url(&url)));
+        let token = raw.secret.take_if(|_| format == Format::Honeycomb);
+        let token = token.and_then(|token| self.check("secret", extra_header("x-honeycomb-webhook-token", &token)));
         let key = raw.secret.and_then(|secret| self.check("secret", SigningKey::new(secret)));
         if key.as_ref().is_some_and(|key| !key.is_base64) {
             self.warn(
@@ -140,11 +226,22 @@ impl Checker<'_> {
                  write `whsec_` and the output of `openssl rand -base64 32`",
             );
         }
-        let headers = self.headers(&raw.headers);
+        let mut headers = self.headers(&raw.headers);
+        headers.extend(token);
         let timeout = self.timeout(raw.timeout, WEBHOOK_TIMEOUT);
         let ca_file = raw.ca_file.map(|path| self.folder.join(path));
         let client = self.check("ca_file", net::http_client(ca_file.as_deref(), timeout))?;
-        Some(Webhook { client, url: url?, key, format: raw.format.unwrap_or_default(), headers, timeout })
+        Some(Webhook {
+            recipient: name.to_owned(),
+            client,
+            url: url?,
+            key,
+            format,
+            routing_key: raw.routing_key,
+            template,
+            headers,
+            timeout,
+        })
     }
 
     fn headers(&mut self, written: &IndexMap<String, Secret>) -> HeaderMap {
@@ -211,6 +308,16 @@ impl Checker<'_> {
         }
         written.unwrap_or(encryption.usual_port())
     }
+}
+
+/// Where a line of `source`, from 1, is written within `whole`. None if YAML or a variable has changed it.
+fn locate(file: &File, whole: Span, source: &str, line: usize) -> Option<Span> {
+    let mut found = whole.start..whole.start;
+    for text in source.lines().take(line).map(str::trim) {
+        let start = found.end + file.text.get(found.end..whole.end)?.find(text)?;
+        found = start..start + text.len();
+    }
+    Some(found)
 }
 
 fn mailbox(text: &str) -> Result<Mailbox, String> {

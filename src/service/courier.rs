@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::{Id, JoinSet};
 use tokio::time::Instant;
 
@@ -21,6 +22,8 @@ const GIVE_UP_AFTER: Duration = Duration::hours(24);
 const LEAST_EFFORT: Duration = Duration::hours(1);
 /// Attempts in flight to one recipient.
 const LANES: usize = 16;
+/// The longest that one `Retry-After` holds up a recipient's other queues, or any after a restart.
+const LONGEST_HOLD: Duration = Duration::hours(1);
 /// The outbox is also read without being told to, in case a signal was lost with an error.
 const POLL: Duration = Duration::seconds(5);
 
@@ -28,13 +31,18 @@ const POLL: Duration = Duration::seconds(5);
 pub async fn run(context: Arc<Context>) {
     let mut tasks = JoinSet::new();
     let mut running: HashMap<Queue, Id> = HashMap::new();
-    let mut lanes: HashMap<String, Arc<Semaphore>> = HashMap::new();
+    let mut gates: HashMap<String, Arc<Gate>> = HashMap::new();
+    // What a receiver asked for before a restart must be known before any of its queues starts.
+    for queue in context.state.queues().await.unwrap_or_default() {
+        if let Ok(Some(letter)) = context.state.next_letter(queue.clone()).await {
+            gates.entry(queue.recipient).or_default().hold(letter.not_before - context.clock.now());
+        }
+    }
     loop {
         for queue in context.state.queues().await.unwrap_or_default() {
             running.entry(queue).or_insert_with_key(|queue| {
-                let lanes =
-                    lanes.entry(queue.recipient.clone()).or_insert_with(|| Arc::new(Semaphore::new(LANES))).clone();
-                tasks.spawn(Courier { context: context.clone(), queue: queue.clone(), lanes }.drain()).id()
+                let gate = gates.entry(queue.recipient.clone()).or_default().clone();
+                tasks.spawn(Courier { context: context.clone(), queue: queue.clone(), gate }.drain()).id()
             });
         }
         let first = tokio::select! {
@@ -51,10 +59,46 @@ pub async fn run(context: Arc<Context>) {
     while tasks.join_next().await.is_some() {}
 }
 
+/// When attempts to one recipient may start, whichever queue they are from.
+struct Gate {
+    lanes: Semaphore,
+    /// Is given in the order of asking, so that no queue starves.
+    turn: tokio::sync::Mutex<()>,
+    opens: Mutex<Instant>,
+}
+
+impl Default for Gate {
+    fn default() -> Gate {
+        Gate { lanes: Semaphore::new(LANES), turn: Default::default(), opens: Mutex::new(Instant::now()) }
+    }
+}
+
+impl Gate {
+    fn hold(&self, length: Duration) {
+        let mut opens = self.opens.lock();
+        *opens = (*opens).max(Instant::now() + length.clamp(Duration::ZERO, LONGEST_HOLD).to_std());
+    }
+
+    /// Waits until an attempt may start, and keeps the next one `pace` behind it.
+    async fn pass(&self, pace: Duration) -> Option<SemaphorePermit<'_>> {
+        let lane = self.lanes.acquire().await.ok()?;
+        let _turn = self.turn.lock().await;
+        loop {
+            // A reply that comes during the wait may lengthen it.
+            let opens = *self.opens.lock();
+            if opens <= Instant::now() {
+                self.hold(pace);
+                return Some(lane);
+            }
+            tokio::time::sleep_until(opens).await;
+        }
+    }
+}
+
 struct Courier {
     context: Arc<Context>,
     queue: Queue,
-    lanes: Arc<Semaphore>,
+    gate: Arc<Gate>,
 }
 
 impl Courier {
@@ -62,7 +106,6 @@ impl Courier {
         let context = &self.context;
         let mut wait = FIRST_WAIT;
         let mut failing_since: Option<Instant> = None;
-        let mut is_resuming = true;
         loop {
             let letter = match context.state.next_letter(self.queue.clone()).await {
                 Ok(Some(letter)) => letter,
@@ -70,13 +113,6 @@ impl Courier {
                 Err(_) if context.pause(FIRST_WAIT).await => continue,
                 Err(_) => return,
             };
-            let asked_before_restart = (letter.not_before - context.clock.now()).min(LEAST_EFFORT);
-            if std::mem::take(&mut is_resuming)
-                && asked_before_restart > Duration::ZERO
-                && !context.pause(asked_before_restart).await
-            {
-                return;
-            }
             let Some(outcome) = self.attempt(&letter).await else { return };
             let now = context.clock.now();
             let (status, asked) = match &outcome {
@@ -94,6 +130,7 @@ impl Courier {
                     )
                 }
             };
+            self.gate.hold(asked.unwrap_or(Duration::ZERO));
             let attempt = Attempt { time: now, error: outcome.err().map(|error| one_line(&error.to_string())) };
             if !self.record(&letter, attempt, status, asked.map_or(Time(0), |asked| now + asked)).await {
                 return;
@@ -110,7 +147,8 @@ impl Courier {
 
     /// One try at sending. None if the service is stopping.
     async fn attempt(&self, letter: &Letter) -> Option<Result<(), SendError>> {
-        let _lane = self.context.stop.run_until_cancelled(self.lanes.acquire()).await?;
+        let pace = self.context.setup().config.recipients.get(&self.queue.recipient).map(|recipient| recipient.pace);
+        let _lane = self.context.stop.run_until_cancelled(self.gate.pass(pace.unwrap_or(Duration::ZERO))).await??;
         let setup = self.context.setup();
         let permanent = |cause| Some(Err(SendError::Permanent { cause }));
         let Some(recipient) = setup.config.recipients.get(&self.queue.recipient) else {

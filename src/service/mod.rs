@@ -8,6 +8,7 @@ mod courier;
 mod failures;
 mod heartbeat;
 mod metrics;
+mod news;
 mod reload;
 mod routing;
 mod scheduler;

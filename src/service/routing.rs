@@ -6,22 +6,15 @@ use foldhash::HashMap;
 use serde_json::value::to_raw_value;
 
 use super::Setup;
+use super::news::{Heading, Item, News, scope_of};
 use crate::engine::{Notice, Outcome, Phase, Reason};
 use crate::model::{Group, Reported, Time};
-use crate::notify::{self, Alert, Notification, Status};
+use crate::notify::{self, Alert, Notification, Scope, Status};
 use crate::state::{Commit, HistoryEntry, Outgoing, Queue, Registration, Silence, StoredGroup, StoredTrigger, Told};
 use crate::trigger::Trigger;
 
 /// For each firing group, the recipients that know of it.
 pub type Audience = HashMap<Group, Vec<Told>>;
-
-/// What one recipient is to hear of one tick.
-#[derive(Default)]
-struct News {
-    alerts: Vec<Alert>,
-    /// The firing groups that it knows of, and that have no news.
-    still_firing: usize,
-}
 
 /// What is the same for all triggers that are evaluated together.
 #[derive(Clone, Copy)]
@@ -86,9 +79,17 @@ impl<'a> Router<'a> {
         }
         let mut told = self.audience.remove(group).unwrap_or_default();
         let knew = told.len();
+        let summarized = Vec::from_iter(told.iter().filter(|told| told.in_summary).map(|told| told.recipient.clone()));
         let hearers = self.choose_hearers(outcome, &mut told);
         for silent in told.iter().filter(|told| !hearers.contains(&told.recipient)) {
-            self.news.entry(silent.recipient.clone()).or_default().still_firing += 1;
+            let (setup, news) = (self.at.setup, self.news.entry(silent.recipient.clone()).or_default());
+            news.still_firing += 1;
+            news.still_in_summary += usize::from(silent.in_summary);
+            if news.standing.len() < setup.config.limits.alerts_listed
+                && scope_of(setup, &silent.recipient) == Scope::Trigger
+            {
+                news.standing.push(Alert { repeat: false, ..notify::explain::alert(self.trigger, outcome) });
+            }
         }
 
         let is_noteworthy =
@@ -115,11 +116,9 @@ impl<'a> Router<'a> {
                 }
                 for name in hearers {
                     let first = told.iter().skip(knew).any(|told| told.recipient == name);
-                    self.news.entry(name).or_default().alerts.push(Alert {
-                        first,
-                        repeat: alert.repeat && !first,
-                        ..alert.clone()
-                    });
+                    let alert = Alert { first, repeat: alert.repeat && !first, ..alert.clone() };
+                    let item = Item { group: group.clone(), alert, in_summary: summarized.contains(&name) };
+                    self.news.entry(name).or_default().items.push(item);
                 }
             }
         }
@@ -142,7 +141,11 @@ impl<'a> Router<'a> {
         }
         let mut hearers = Vec::new();
         for name in &self.trigger.notify {
-            let is_listening = setup.config.recipients.contains_key(name);
+            let is_listening = setup
+                .config
+                .recipients
+                .get(name)
+                .is_some_and(|recipient| recipient.is_listening(incident.severity, now));
             match told.iter_mut().find(|told| told.recipient == *name) {
                 _ if !is_listening => continue,
                 Some(told) if told.severity == incident.severity && outcome.notice.is_none() => continue,
@@ -155,13 +158,25 @@ impl<'a> Router<'a> {
     }
 
     fn send_news(&mut self) {
-        for (recipient, news) in std::mem::take(&mut self.news).into_iter().filter(|(_, news)| !news.alerts.is_empty())
+        let Circumstances { setup, now, .. } = self.at;
+        for (recipient, mut news) in
+            std::mem::take(&mut self.news).into_iter().filter(|(_, news)| !news.items.is_empty())
         {
-            let tick = self.tick.unwrap_or(self.at.now);
-            let notification =
-                compose(self.at.setup, &Registration::of(self.trigger), tick, news.alerts, news.still_firing);
-            self.commit.outgoing.extend(outgoing(recipient, &notification, self.at.now));
+            let scope = scope_of(setup, &recipient);
+            if scope == Scope::Alert {
+                news.summarize_storm().for_each(|group| self.mark_as_summarized(group, &recipient));
+            }
+            let heading = Heading { setup, about: &Registration::of(self.trigger), time: self.tick.unwrap_or(now) };
+            for notification in news.into_notifications(scope, &heading) {
+                self.commit.outgoing.extend(outgoing(recipient.clone(), &notification, now));
+            }
         }
+    }
+
+    fn mark_as_summarized(&mut self, group: &Group, recipient: &str) {
+        let stored = self.changes.get_mut(group).and_then(Option::as_mut).map(|stored| &mut stored.told);
+        let copies = self.audience.get_mut(group).into_iter().chain(stored).flatten();
+        copies.filter(|told| told.recipient == recipient).for_each(|told| told.in_summary = true);
     }
 
     pub fn finish(mut self) -> Routed {
@@ -191,33 +206,6 @@ fn history_entry(trigger: &str, time: Time, phase: &Phase, notice: Option<Notice
     }
 }
 
-/// A notification of `alerts`, at least one, with the most pressing first.
-fn compose(
-    setup: &Setup,
-    about: &Registration,
-    time: Time,
-    mut alerts: Vec<Alert>,
-    still_firing: usize,
-) -> Notification {
-    alerts.sort_by_key(|alert| (alert.status != Status::Firing, std::cmp::Reverse(alert.severity)));
-    let (status, omitted) = (alerts[0].status, alerts.len().saturating_sub(setup.config.limits.alerts_listed));
-    let mut place = url::form_urlencoded::Serializer::new(String::new());
-    place.append_pair("at", &time.seconds().to_string());
-    alerts[0].group.values().for_each(|value| _ = place.append_pair("group", value));
-    alerts.truncate(alerts.len() - omitted);
-    Notification {
-        description: about.description.clone(),
-        runbook: about.runbook.clone(),
-        labels: about.labels.clone(),
-        url: setup.link(&format!("{}?{}", Setup::page_of(&about.name), place.finish())),
-        calculation: about.calculation.clone(),
-        omitted,
-        still_firing,
-        alerts,
-        ..Notification::new(&about.name, status, time)
-    }
-}
-
 pub fn outgoing(recipient: String, notification: &Notification, now: Time) -> Option<Outgoing> {
     let body = serde_json::to_string(notification).ok()?;
     Some(Outgoing { queue: Queue { recipient, trigger: notification.trigger.clone() }, queued: now, body })
@@ -227,7 +215,7 @@ pub fn outgoing(recipient: String, notification: &Notification, now: Time) -> Op
 pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
     let mut commit = Commit::new(stored.key.clone(), stored.revision, now);
     let name = &stored.registration.name;
-    let mut news: BTreeMap<&str, Vec<Alert>> = BTreeMap::new();
+    let mut news: BTreeMap<&str, News> = BTreeMap::new();
     for group in stored.groups.iter().filter(|group| group.state.phase.incident().is_some()) {
         let Some(last) = group.alert.as_ref().and_then(|alert| serde_json::from_str::<Alert>(alert.get()).ok()) else {
             continue;
@@ -246,18 +234,21 @@ pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
             preceding: None,
             terms: Default::default(),
             partial: false,
+            first: false,
             repeat: false,
             ..last
         };
         commit.history.push(history_entry(name, now, &Phase::Ok, Some(Notice::Resolved(Reason::Removed)), &alert));
-        group.told.iter().for_each(|told| news.entry(&told.recipient).or_default().push(alert.clone()));
+        for told in &group.told {
+            let item = Item { group: group.group.clone(), alert: alert.clone(), in_summary: told.in_summary };
+            news.entry(&told.recipient).or_default().items.push(item);
+        }
     }
-    for (recipient, alerts) in news {
-        commit.outgoing.extend(outgoing(
-            recipient.to_owned(),
-            &compose(setup, &stored.registration, now, alerts, 0),
-            now,
-        ));
+    let heading = Heading { setup, about: &stored.registration, time: now };
+    for (recipient, news) in news {
+        for notification in news.into_notifications(scope_of(setup, recipient), &heading) {
+            commit.outgoing.extend(outgoing(recipient.to_owned(), &notification, now));
+        }
     }
     commit.forgotten = stored.groups.iter().map(|stored| stored.group.clone()).collect();
     commit

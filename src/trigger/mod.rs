@@ -20,7 +20,7 @@ use indexmap::IndexMap;
 
 pub use calculation::{Calculation, Change, Steps, Term};
 pub use formula::Formula;
-pub use hours::{Hours, Zone};
+pub use hours::{Day, Hours, TimeOfDay, Zone};
 pub use load::{find_files, is_test_file, load_files, load_text};
 pub use raw::{OnError, OnNoData};
 pub use schedule::Schedule;

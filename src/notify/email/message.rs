@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use email_encoding::headers::rfc2047;
 use email_encoding::headers::writer::EmailWriter;
 use lettre::Message;
-use lettre::message::MultiPart;
 use lettre::message::header::{HeaderName, HeaderValue};
+use lettre::message::{MultiPart, SinglePart};
 use minijinja::Environment;
 use minijinja::value::Serde;
 
@@ -15,20 +15,27 @@ use super::thread::Thread;
 use crate::model::Time;
 use crate::model::wording::{one_line, shorten};
 use crate::notify::facts::Facts;
+use crate::notify::template::Escape;
 use crate::notify::{Notification, text};
 
 const LONGEST_NEWS: usize = 150;
+const LONGEST_OWN_SUBJECT: usize = 250;
 
 static TEMPLATES: LazyLock<Environment> = LazyLock::new(Environment::new);
 
 pub fn compose(email: &Email, notification: &Notification, now: Time) -> anyhow::Result<Message> {
     let facts = Facts::of(notification);
     let thread = Thread::of(email, notification);
+    let own_subject = email.subject.as_ref().and_then(|template| template.render(notification));
+    let subject = match own_subject.as_deref().map(str::trim) {
+        Some(own) if !own.is_empty() => shorten(&one_line(own), LONGEST_OWN_SUBJECT),
+        _ => subject(&facts, notification.omitted),
+    };
     let mut builder = Message::builder()
         .from(email.server.from.clone())
         .date(now.max(Time(0)).datetime().into())
         .message_id(Some(thread.message_id))
-        .raw_header(subject_header(subject(&facts, notification.omitted))?)
+        .raw_header(subject_header(subject)?)
         .raw_header(HeaderValue::new(HeaderName::new_from_ascii_str("Auto-Submitted"), "auto-generated".to_owned()));
     for address in &email.to {
         builder = builder.to(address.clone());
@@ -36,8 +43,12 @@ pub fn compose(email: &Email, notification: &Notification, now: Time) -> anyhow:
     if let Some(parent) = thread.references.last() {
         builder = builder.in_reply_to(parent.clone()).references(thread.references.join(" "));
     }
-    // The name's ending is what turns escaping on.
-    let html = TEMPLATES.render_named_str("message.html", include_str!("message.html"), Serde(&facts))?;
+    let html = match email.body.as_ref().and_then(|template| Some((template.escape, template.render(notification)?))) {
+        Some((Escape::Markup, html)) => html,
+        Some((_, plain)) => return Ok(builder.singlepart(SinglePart::plain(printable(&plain)))?),
+        // The name's ending is what turns escaping on.
+        None => TEMPLATES.render_named_str("message.html", include_str!("message.html"), Serde(&facts))?,
+    };
     let plain = text::lines(&facts).join("\n") + "\n";
     Ok(builder.multipart(MultiPart::alternative_plain_html(printable(&plain), printable(&html)))?)
 }

@@ -11,6 +11,7 @@ use lettre::message::Mailbox;
 
 pub use smtp::{Encryption, Login, Server, tls_parameters};
 
+use super::template::Template;
 use super::{Channel, Notification, SendError};
 use crate::model::Time;
 use crate::model::wording::one_line;
@@ -20,6 +21,8 @@ pub struct Email {
     pub recipient: String,
     pub to: Vec<Mailbox>,
     pub server: Arc<Server>,
+    pub subject: Option<Template>,
+    pub body: Option<Template>,
 }
 
 #[async_trait]

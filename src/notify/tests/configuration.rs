@@ -37,7 +37,7 @@ smtp:
         ":2: `console` cannot name",
         ":3: a recipient is one",
         ":4: expected keys",
-        ":5: unknown value `webhok`; did you mean `webhook`?",
+        ":5: unknown key `webhok`; did you mean `webhook`?",
         ":8: this URL does not start",
         ":9: this secret is not base64",
         ":10: unknown value `xml`",
@@ -70,5 +70,20 @@ fn a_port_that_belies_its_tls_is_a_warning() {
     for (keys, warnings) in [("port: 465", 1), ("port: 587, tls: implicit", 1), ("tls: implicit", 0)] {
         let (_, report) = read(&format!("smtp: {{host: localhost, from: a@example.com, {keys}}}"));
         assert_eq!((report.0.len(), report.errors()), (warnings, 0), "{keys}");
+    }
+}
+
+#[test]
+fn filters_that_would_drop_everything_are_refused() {
+    for (keys, expected) in [
+        ("severities: []", "`severities` is empty"),
+        ("severities: critcal", "did you mean `critical`?"),
+        ("quiet_hours: {timezone: UTC}", "never end"),
+        ("quiet_hours: [{days: sat}, {from: '08:00', to: '08:00'}]", "no time lies between"),
+        ("quiet_hours: {days: sat, timezone: Europe/Berln}", "did you mean `Europe/Berlin`?"),
+    ] {
+        let (_, report) = read(&format!("recipients:\n ops:\n  webhook: {{url: 'http://localhost'}}\n  {keys}"));
+        let found = report.0[0].brief();
+        assert!(report.0.len() == 1 && found.contains(":4: ") && found.contains(expected), "{report}");
     }
 }

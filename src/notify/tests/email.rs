@@ -151,3 +151,18 @@ async fn references_are_bounded() {
     notification.alerts.extend((0..50).map(|n| Alert { group: [("n".into(), n.to_string())].into(), ..alert.clone() }));
     assert_eq!(delivered(&notification).await.references().as_text_list().unwrap().len(), 10);
 }
+
+#[tokio::test]
+async fn templates_write_the_subject_on_one_line_and_the_body() {
+    let keys = "subject: 'On {{ labels.note }}', template: '<p>{{ labels.note }}</p>', content_type: text/html, to:";
+    let sent = async |notification| {
+        let mock = Mock::smtp(Smtp::default()).await;
+        send(&config(&mock, "tls: none").replace("to:", keys), &notification).await.unwrap();
+        mail(&mock)
+    };
+    let own =
+        sent(Notification { labels: [("note".into(), "<b>\r\nBcc: x@example.com".into())].into(), ..firing() }).await;
+    assert_eq!((own.subject(), own.bcc()), (Some(r"On <b>\r\nBcc: x@example.com"), None));
+    assert!(own.body_html(0).unwrap().starts_with("<p>&lt;b&gt;"));
+    assert!(sent(firing()).await.subject().unwrap().starts_with("[FIRING] drops"));
+}

@@ -3,7 +3,9 @@
 mod configuration;
 mod console;
 mod email;
+mod formats;
 mod servers;
+mod templates;
 mod webhook;
 
 use std::collections::BTreeMap;

@@ -13,10 +13,11 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AF
 use reqwest::{Client, RequestBuilder, Response};
 use url::Url;
 
-pub use format::Format;
+pub use format::{Format, PAGERDUTY_URL};
 pub use signature::SigningKey;
 
 use super::redact::Redactor;
+use super::template::Template;
 use super::{Channel, Notification, SendError};
 use crate::model::{Duration, Secret, Time};
 use crate::net;
@@ -26,10 +27,15 @@ const OWN_HEADERS: [&str; 5] =
 const LARGEST_QUOTED_REPLY: usize = 16 * 1024;
 
 pub struct Webhook {
+    /// The recipient's name.
+    pub recipient: String,
     pub client: Client,
     pub url: Url,
     pub key: Option<SigningKey>,
     pub format: Format,
+    pub routing_key: Option<Secret>,
+    /// With the content type of what it writes.
+    pub template: Option<(Template, HeaderValue)>,
     pub headers: HeaderMap,
     /// The timeout that `client` keeps.
     pub timeout: Duration,
@@ -38,7 +44,27 @@ pub struct Webhook {
 #[async_trait]
 impl Channel for Webhook {
     async fn send(&self, notification: &Notification, now: Time) -> Result<(), SendError> {
-        match self.request(notification, now)?.send().await {
+        if let Some((template, content_type)) = &self.template
+            && let Some(body) = self.format.templated(template, notification)
+        {
+            return self.post(self.request(notification, content_type.clone(), body, now), now).await;
+        }
+        let bodies = self.format.bodies(notification, &self.recipient, self.routing_key.as_ref());
+        let bodies =
+            bodies.map_err(|error| SendError::Permanent { cause: format!("cannot write the body: {error}") })?;
+        for (index, body) in bodies.into_iter().enumerate() {
+            if index > 0 {
+                tokio::time::sleep(self.format.pace().to_std()).await;
+            }
+            self.post(self.request(notification, HeaderValue::from_static("application/json"), body, now), now).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Webhook {
+    async fn post(&self, request: RequestBuilder, now: Time) -> Result<(), SendError> {
+        match request.send().await {
             Ok(response) if response.status().is_success() => Ok(()),
             Ok(response) => Err(self.refusal(response, now).await),
             Err(error) if error.is_timeout() => Err(SendError::timed_out(self.timeout)),
@@ -46,23 +72,28 @@ impl Channel for Webhook {
             Err(error) => Err(SendError::retryable(net::describe(error))),
         }
     }
-}
 
-impl Webhook {
-    fn request(&self, notification: &Notification, now: Time) -> Result<RequestBuilder, SendError> {
-        let body = self.format.body(notification);
-        let body = body.map_err(|error| SendError::Permanent { cause: format!("cannot write the body: {error}") })?;
+    fn request(
+        &self,
+        notification: &Notification,
+        content_type: HeaderValue,
+        body: Vec<u8>,
+        now: Time,
+    ) -> RequestBuilder {
         let mut request = self
             .client
             .post(self.url.clone())
-            .header(CONTENT_TYPE, "application/json")
+            .header(CONTENT_TYPE, content_type)
             .headers(self.headers.clone())
             .header("webhook-id", &notification.id)
             .header("webhook-timestamp", now.seconds());
         if let Some(key) = &self.key {
             request = request.header("webhook-signature", key.sign(&notification.id, now.seconds(), &body));
         }
-        Ok(request.body(body))
+        if self.format == Format::Honeycomb {
+            request = request.header("x-honeycomb-webhook-delivery-id", &notification.id);
+        }
+        request.body(body)
     }
 
     async fn refusal(&self, response: Response, now: Time) -> SendError {
@@ -92,6 +123,7 @@ impl Webhook {
             let basic = format!("{}:{}", self.url.username(), self.url.password().unwrap_or_default());
             redactor.hide(&STANDARD.encode(decoded(&basic)));
         }
+        self.routing_key.iter().for_each(|key| redactor.hide(key.expose()));
         self.key.iter().for_each(|key| redactor.hide(key.secret.expose()));
         self.headers.values().for_each(|value| redactor.hide(&String::from_utf8_lossy(value.as_bytes())));
         redactor

@@ -40,7 +40,14 @@ impl Recipients {
             self.has_email = true;
             entry.put("email", format!("{{to: {}}}", list([address])));
         } else {
-            entry.put("webhook", format!("{{url: \"${{{}_URL}}\"}}", name.to_uppercase().replace('-', "_")));
+            let variable = name.to_uppercase().replace('-', "_");
+            let (key, suffix) = if kind == "pagerduty" { ("routing_key", "KEY") } else { ("url", "URL") };
+            let format = match kind {
+                "slack" | "pagerduty" => kind,
+                "msteams" | "msteams_workflow" => "teams",
+                _ => "honeycomb",
+            };
+            entry.put("webhook", format!("{{{key}: \"${{{variable}_{suffix}}}\", format: {format}}}"));
         }
         self.entries.nest(&name, entry);
         self.names.insert(identity, name.clone());

@@ -1,0 +1,80 @@
+//! What a template sees: the fields of the `json` body, none of them absent.
+
+use std::sync::Arc;
+
+use minijinja::Value;
+use minijinja::value::{Enumerator, Object, Serde};
+use serde_json::json;
+
+use crate::model::Time;
+use crate::notify::{Failure, Notification, Status, TermValue, test_notification};
+
+const SAMPLE_TIME: Time = Time::from_seconds(1_704_112_200);
+
+pub fn of(notification: &Notification) -> Value {
+    Value::from(Serde(&fields(notification)))
+}
+
+pub fn names() -> Vec<String> {
+    let fields = fields(&test_notification(SAMPLE_TIME));
+    fields.as_object().into_iter().flat_map(|fields| fields.keys().cloned()).collect()
+}
+
+fn fields(notification: &Notification) -> serde_json::Value {
+    let mut fields = json!(notification.public());
+    fields["failures"] = json!(notification.failures);
+    fields["test"] = json!(notification.test);
+    for (written, alert) in fields["alerts"].as_array_mut().into_iter().flatten().zip(&notification.alerts) {
+        written["terms"] = json!(alert.terms);
+        for (name, flag) in [("partial", alert.partial), ("first", alert.first), ("repeat", alert.repeat)] {
+            written[name] = json!(flag);
+        }
+    }
+    fields
+}
+
+/// Has something in every field, and two of each list to show a missing comma.
+pub fn sample(status: Status) -> Value {
+    let mut sample = Notification { status, test: false, ..test_notification(SAMPLE_TIME) };
+    sample.runbook = Some("https://example.com/runbook".to_owned());
+    sample.url = "https://example.com/triggers/sample?at=1704112200".to_owned();
+    sample.alerts[0].status = status;
+    sample.alerts.push(sample.alerts[0].clone());
+    sample.failures =
+        vec![Failure { trigger: "sample".to_owned(), error: "timed out".to_owned(), since: SAMPLE_TIME }; 2];
+    let term = sample.alerts[0].latest.map(|latest| TermValue { value: latest.value, latest, preceding: Some(latest) });
+    open(&fields(&sample), &Value::from(Serde(&term)))
+}
+
+/// Lets the maps whose keys are up to a trigger have every key.
+fn open(fields: &serde_json::Value, term: &Value) -> Value {
+    match fields {
+        serde_json::Value::Array(items) => Value::from(Vec::from_iter(items.iter().map(|item| open(item, term)))),
+        serde_json::Value::Object(fields) => {
+            let opened = fields.iter().map(|(name, field)| {
+                let value = match name.as_str() {
+                    "labels" | "group" => Value::from_object(AnyKey(Value::from("1"))),
+                    "threshold" => Value::from_object(AnyKey(Value::from(1))),
+                    "terms" => Value::from_object(AnyKey(term.clone())),
+                    _ => open(field, term),
+                };
+                (name.clone(), value)
+            });
+            Value::from(std::collections::BTreeMap::from_iter(opened))
+        }
+        _ => Value::from(Serde(fields)),
+    }
+}
+
+#[derive(Debug)]
+struct AnyKey(Value);
+
+impl Object for AnyKey {
+    fn get_value(self: &Arc<Self>, _: &Value) -> Option<Value> {
+        Some(self.0.clone())
+    }
+
+    fn enumerate(self: &Arc<Self>) -> Enumerator {
+        Enumerator::Str(&["a", "b"])
+    }
+}

@@ -1,0 +1,122 @@
+//! The body of Alertmanager's webhook, version 4.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::fingerprint;
+use crate::model::Time;
+use crate::notify::{Alert, Failure, Notification, Status};
+
+/// Failures go under another name, or their end would read as the end of the trigger's alerts.
+const FAILURE_NAME: &str = "RatewatchEvaluationFailed";
+const NOT_ENDED: &str = "0001-01-01T00:00:00Z";
+
+type Pairs = BTreeMap<String, String>;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Entry<'a> {
+    status: &'static str,
+    labels: Pairs,
+    annotations: Pairs,
+    starts_at: Time,
+    ends_at: Value,
+    #[serde(rename = "generatorURL")]
+    generator_url: &'a str,
+    fingerprint: String,
+}
+
+pub fn body(notification: &Notification, recipient: &str) -> Value {
+    let alerts = notification.whole_trigger().map(|alert| alert_entry(notification, alert));
+    let failures = notification.failures.iter().map(|failure| failure_entry(notification, failure));
+    let entries: Vec<Entry> = alerts.chain(failures).collect();
+    let group = if notification.is_about_failures() {
+        pairs([("alertname", FAILURE_NAME), ("subject", &notification.trigger)])
+    } else {
+        pairs([("alertname", &notification.trigger)])
+    };
+    let key = Vec::from_iter(group.iter().map(|(name, value)| format!("{name}={}", json!(value))));
+    json!({
+        "version": "4",
+        "groupKey": format!("{{}}:{{{}}}", key.join(", ")),
+        "truncatedAlerts": notification.unlisted(),
+        "status": status(notification.is_all_over()),
+        "receiver": recipient,
+        "groupLabels": group,
+        "commonLabels": common(entries.iter().map(|entry| &entry.labels)),
+        "commonAnnotations": common(entries.iter().map(|entry| &entry.annotations)),
+        "externalURL": notification.url.split("/triggers/").next().map(|base| base.trim_end_matches('/')),
+        "alerts": entries,
+    })
+}
+
+fn alert_entry<'a>(notification: &'a Notification, alert: &Alert) -> Entry<'a> {
+    let mut labels = pairs([("alertname", &notification.trigger), ("severity", alert.severity.name())]);
+    for (name, value) in alert.group.iter().chain(&notification.labels) {
+        let mut name = name.clone();
+        // As Prometheus does when a name is taken.
+        while labels.contains_key(&name) {
+            name.insert_str(0, "exported_");
+        }
+        labels.insert(name, value.clone());
+    }
+    let annotations = pairs([
+        ("summary", &alert.summary),
+        ("description", &notification.description),
+        ("runbook_url", notification.runbook.as_deref().unwrap_or_default()),
+        ("value", &alert.value.to_string()),
+        ("test", if notification.test { "true" } else { "" }),
+    ]);
+    let is_over = alert.status == Status::Resolved;
+    entry(notification, is_over, alert.since, json!(alert.group), labels, annotations)
+}
+
+fn failure_entry<'a>(notification: &'a Notification, failure: &Failure) -> Entry<'a> {
+    let labels = pairs([
+        ("alertname", FAILURE_NAME),
+        ("severity", "error"),
+        ("subject", &notification.trigger),
+        ("trigger", &failure.trigger),
+    ]);
+    let annotations =
+        pairs([("summary", &format!("{} cannot be evaluated", failure.trigger)), ("description", &failure.error)]);
+    entry(notification, notification.is_all_over(), failure.since, json!(failure.trigger), labels, annotations)
+}
+
+fn entry(
+    notification: &Notification,
+    is_over: bool,
+    since: Time,
+    about: Value,
+    labels: Pairs,
+    annotations: Pairs,
+) -> Entry<'_> {
+    Entry {
+        status: status(is_over),
+        labels,
+        annotations,
+        starts_at: since,
+        ends_at: if is_over { json!(notification.time) } else { json!(NOT_ENDED) },
+        // The query names the first alert's group, which is not every alert's.
+        generator_url: notification.url.split('&').next().unwrap_or_default(),
+        // Without the severity, which may change during an incident.
+        fingerprint: fingerprint(json!([notification.trigger, about]), 8),
+    }
+}
+
+fn status(is_over: bool) -> &'static str {
+    if is_over { "resolved" } else { "firing" }
+}
+
+fn pairs<const N: usize>(pairs: [(&str, &str); N]) -> Pairs {
+    let filled = pairs.into_iter().filter(|(_, value)| !value.is_empty());
+    filled.map(|(name, value)| (name.to_owned(), value.to_owned())).collect()
+}
+
+fn common<'a>(mut all: impl Iterator<Item = &'a Pairs>) -> Pairs {
+    let mut common = all.next().cloned().unwrap_or_default();
+    all.for_each(|pairs| common.retain(|name, value| pairs.get(name) == Some(value)));
+    common
+}

@@ -1,0 +1,58 @@
+//! The body of a Honeycomb trigger's webhook.
+
+use serde_json::{Value, json};
+
+use super::fingerprint;
+use crate::model::wording::count;
+use crate::notify::{Alert, Notification, Status};
+
+const MOST_DESCRIBED: usize = 10;
+
+pub fn body(notification: &Notification) -> Value {
+    let alerts: Vec<&Alert> = notification.whole_trigger().collect();
+    let is_failure = notification.is_about_failures();
+    // Failures go under another name, or their end would read as the end of the trigger's alerts.
+    let name = format!("{}{}", notification.trigger, if is_failure { " (evaluation)" } else { "" });
+    let (status, word) = if notification.is_all_over() { ("OK", "Resolved") } else { ("TRIGGERED", "Triggered") };
+    let failures = notification.failures.iter().map(|failure| format!("{}: {}", failure.trigger, failure.error));
+    let mut lines =
+        Vec::from_iter(alerts.iter().map(|alert| alert.summary.clone()).chain(failures).take(MOST_DESCRIBED));
+    let more = alerts.len() + notification.failures.len() + notification.unlisted() - lines.len();
+    lines.extend((more > 0).then(|| format!("Not listed: {}.", count(more, "more alert"))));
+    let (operator, threshold) = alerts.first().and_then(|alert| limit(alert)).unwrap_or(("greater than", 0.0));
+    // Receivers read `Result` as a float, and JSON has no infinity.
+    let result = |alert: &&Alert| json!({"Group": alert.group, "Result": alert.value.0.map(|value| value.clamp(f64::MIN, f64::MAX))});
+    let firing = alerts.iter().filter(|alert| alert.status == Status::Firing);
+    json!({
+        "version": "v0.1.0",
+        "id": fingerprint(json!([notification.trigger, is_failure]), 8),
+        "name": name,
+        "trigger_description": notification.description,
+        "trigger_url": notification.url.split('?').next(),
+        "result_url": notification.url,
+        "status": status,
+        "summary": format!("{word}: {name}"),
+        "description": lines.join("\n"),
+        "operator": operator,
+        "threshold": threshold,
+        "alert_type": if alerts.iter().any(|alert| alert.repeat) { "on_true" } else { "on_change" },
+        "is_test": notification.test,
+        "result_groups": Vec::from_iter(alerts.iter().map(result)),
+        "result_groups_triggered": Vec::from_iter(firing.map(result)),
+        "omitted": notification.unlisted(),
+    })
+}
+
+/// Of a threshold with two sides, the one nearer to the value.
+fn limit(alert: &Alert) -> Option<(&'static str, f64)> {
+    let operators = [
+        ("above", "greater than"),
+        ("at_least", "greater than or equal to"),
+        ("below", "less than"),
+        ("at_most", "less than or equal to"),
+    ];
+    let limits = operators.into_iter().filter_map(|(key, words)| Some((words, alert.threshold.get(key)?.as_f64()?)));
+    limits.reduce(
+        |upper, lower| if alert.value.0.is_some_and(|value| value < upper.1.midpoint(lower.1)) { lower } else { upper },
+    )
+}

@@ -1,0 +1,95 @@
+//! The shapes that a webhook's body can take.
+
+mod alertmanager;
+mod chat;
+mod discord;
+mod honeycomb;
+mod pagerduty;
+mod slack;
+mod teams;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+pub use pagerduty::URL as PAGERDUTY_URL;
+
+use crate::model::{Duration, Secret};
+use crate::notify::template::{Escape, Template};
+use crate::notify::{Notification, Scope};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    /// Everything that is known about the notification.
+    #[default]
+    Json,
+    /// As a Honeycomb trigger's webhook.
+    Honeycomb,
+    /// As Alertmanager's webhook, version 4.
+    Alertmanager,
+    /// For a Slack incoming webhook.
+    Slack,
+    /// An Adaptive Card, for a Teams workflow.
+    Teams,
+    /// For a Discord webhook.
+    Discord,
+    /// PagerDuty Events v2. Needs `routing_key`.
+    Pagerduty,
+}
+
+impl Format {
+    /// One for each request. There are several only if PagerDuty gets what was queued for another format.
+    pub fn bodies(
+        self,
+        notification: &Notification,
+        recipient: &str,
+        routing_key: Option<&Secret>,
+    ) -> serde_json::Result<Vec<Vec<u8>>> {
+        let bodies = match self {
+            Format::Json => return Ok(vec![serde_json::to_vec(&notification.public())?]),
+            Format::Honeycomb => vec![honeycomb::body(notification)],
+            Format::Alertmanager => vec![alertmanager::body(notification, recipient)],
+            Format::Slack => vec![slack::body(notification)],
+            Format::Teams => vec![teams::body(notification)],
+            Format::Discord => vec![discord::body(notification)],
+            Format::Pagerduty => pagerduty::events(notification, routing_key.map_or("", Secret::expose)),
+        };
+        bodies.iter().map(serde_json::to_vec).collect()
+    }
+
+    /// None if the template fails.
+    pub fn templated(self, template: &Template, notification: &Notification) -> Option<Vec<u8>> {
+        let body = template.render(notification)?;
+        Some(if self == Format::Discord { discord::without_mentions(body) } else { body }.into_bytes())
+    }
+
+    /// How values are written in a JSON template.
+    pub fn json_escape(self) -> Escape {
+        if self == Format::Slack { Escape::SlackJson } else { Escape::Json }
+    }
+
+    pub fn scope(self) -> Scope {
+        match self {
+            Format::Honeycomb | Format::Alertmanager => Scope::Trigger,
+            Format::Pagerduty => Scope::Alert,
+            Format::Json | Format::Slack | Format::Teams | Format::Discord => Scope::Tick,
+        }
+    }
+
+    /// The least time between two requests that keeps within the service's rate limit.
+    pub fn pace(self) -> Duration {
+        match self {
+            Format::Json | Format::Honeycomb | Format::Alertmanager => Duration::ZERO,
+            Format::Pagerduty => Duration::millis(500),
+            Format::Slack | Format::Teams => Duration::seconds(1),
+            Format::Discord => Duration::seconds(2),
+        }
+    }
+}
+
+/// A name for `about` that is the same in every run, of twice `bytes` hexadecimal digits.
+fn fingerprint(about: Value, bytes: usize) -> String {
+    Sha256::digest(about.to_string()).iter().take(bytes).map(|byte| format!("{byte:02x}")).collect()
+}
