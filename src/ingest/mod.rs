@@ -5,4 +5,5 @@ pub mod exposition;
 pub mod honeycomb;
 pub mod host;
 mod msgpack;
+pub mod otlp;
 pub mod remote_write;

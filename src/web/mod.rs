@@ -6,6 +6,7 @@ mod data;
 mod honeycomb;
 mod intake;
 mod metrics;
+mod otlp;
 mod problem;
 mod prometheus;
 mod readers;
@@ -78,6 +79,9 @@ fn ingest_routes() -> Router<Arc<App>> {
         .route("/1/batch/{dataset}", post(honeycomb::batch))
         .route("/1/auth", get(honeycomb::auth))
         .route("/api/v1/write", post(prometheus::write))
+        .route("/v1/metrics", post(otlp::metrics))
+        .route("/v1/logs", post(otlp::logs))
+        .route("/v1/traces", post(otlp::traces))
 }
 
 fn read_routes() -> Router<Arc<App>> {

@@ -9,6 +9,7 @@ mod docs;
 mod faults;
 mod import_honeycomb;
 mod operating;
+mod otlp;
 mod peers;
 mod prometheus;
 mod query;

@@ -2,6 +2,7 @@
 
 mod cases;
 mod notifications;
+mod opentelemetry;
 mod prometheus;
 
 /// The path of a script in `tests/peers`.

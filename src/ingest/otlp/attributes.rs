@@ -1,0 +1,142 @@
+//! From attributes to flat, named cells.
+
+use serde_json::{Map, Value as Json};
+
+use super::Fault;
+use super::message::{Message, Tag};
+use crate::model::{Field, Limits, flatten};
+
+/// Reading is recursive, so the stack sets a bound that no configuration lifts.
+const DEEPEST: usize = 64;
+
+#[derive(Default)]
+pub struct Cells {
+    pub fields: Vec<(String, Field<'static>)>,
+    /// Of names and values.
+    pub bytes: usize,
+    /// The resource's `service.name`, found once for all its records.
+    pub service: Option<String>,
+}
+
+pub fn too_large(event_bytes: usize) -> Fault {
+    Fault::Refused(format!("it grows past {event_bytes} bytes (limits.event_bytes)"))
+}
+
+impl Cells {
+    /// The attributes that `owner` has in field `number`.
+    pub fn read(owner: &Message, number: u64, limits: &Limits) -> Result<Cells, Fault> {
+        let mut cells = Cells::default();
+        cells.add_object(&Values { limits, bytes: 0 }.object(owner, (number, "attributes"), 1)?, limits)?;
+        Ok(cells)
+    }
+
+    pub fn add_value(&mut self, name: &str, value: &Message, limits: &Limits) -> Result<(), Fault> {
+        let value = Values { limits, bytes: 0 }.value(value, 1)?;
+        self.add_object(&Map::from_iter([(name.to_owned(), value)]), limits)
+    }
+
+    fn add_object(&mut self, object: &Map<String, Json>, limits: &Limits) -> Result<(), Fault> {
+        for (name, field) in flatten(object, limits).map_err(Fault::Refused)? {
+            let field = match field {
+                Field::Number(number) => Field::Number(number),
+                Field::Text(text) => Field::Text(text.into_owned().into()),
+            };
+            if name == "service.name" {
+                self.service = Some(text_of(&field).into_owned());
+            }
+            self.add(name, field);
+        }
+        Ok(())
+    }
+
+    /// Renames the attributes that the record's own columns would hide.
+    pub fn set_aside(&mut self, taken: &[&str]) {
+        const PREFIX: &str = "attributes.";
+        for (name, _) in self.fields.iter_mut().filter(|(name, _)| taken.contains(&name.as_str())) {
+            name.insert_str(0, PREFIX);
+            self.bytes += PREFIX.len();
+        }
+    }
+
+    /// Protobuf cannot tell an empty text from none.
+    pub fn add_text(&mut self, name: &str, text: &str) {
+        if !text.is_empty() {
+            self.add(name.to_owned(), Field::Text(text.to_owned().into()));
+        }
+    }
+
+    pub fn add_number(&mut self, name: &str, number: f64) {
+        self.add(name.to_owned(), Field::Number(number));
+    }
+
+    fn add(&mut self, name: String, field: Field<'static>) {
+        self.bytes += name.len() + if let Field::Text(text) = &field { text.len() } else { size_of::<f64>() };
+        self.fields.push((name, field));
+    }
+}
+
+pub fn text_of<'a>(field: &'a Field) -> std::borrow::Cow<'a, str> {
+    match field {
+        Field::Text(text) => text.as_ref().into(),
+        Field::Number(number) => number_text(*number).into(),
+    }
+}
+
+/// Every digit that tells `number` from its neighbours, and never hundreds of zeros.
+pub fn number_text(number: f64) -> String {
+    let is_plain = number == 0.0 || (1e-9..1e21).contains(&number.abs());
+    if is_plain { number.to_string() } else { format!("{number:e}") }
+}
+
+/// Turns `AnyValue`s into JSON, and stops as soon as they are past a limit.
+struct Values<'l> {
+    limits: &'l Limits,
+    bytes: usize,
+}
+
+impl Values<'_> {
+    fn count(&mut self, bytes: usize) -> Result<(), Fault> {
+        self.bytes += bytes;
+        if self.bytes > self.limits.event_bytes { Err(too_large(self.limits.event_bytes)) } else { Ok(()) }
+    }
+
+    fn object(&mut self, owner: &Message, tag: Tag, depth: usize) -> Result<Map<String, Json>, Fault> {
+        let mut object = Map::new();
+        owner.each(tag, |pair| {
+            let key = pair.text((1, "key"))?.unwrap_or_default();
+            self.count(key.len())?;
+            object.insert(key.into_owned(), self.value(&pair.child_or_empty((2, "value"))?, depth)?);
+            Ok(())
+        })?;
+        Ok(object)
+    }
+
+    fn value(&mut self, value: &Message, depth: usize) -> Result<Json, Fault> {
+        let most = self.limits.event_depth.min(DEEPEST);
+        if depth > most {
+            return Err(Fault::Refused(format!("it nests more than {most} levels (limits.event_depth)")));
+        }
+        self.count(size_of::<f64>())?;
+        Ok(if let Some(text) = value.text((1, "stringValue"))? {
+            self.count(text.len())?;
+            text.into()
+        } else if let Some(flag) = value.flag((2, "boolValue"))? {
+            flag.into()
+        } else if let Some(whole) = value.integer((3, "intValue"))? {
+            whole.into()
+        } else if let Some(number) = value.double((4, "doubleValue"))? {
+            number.into()
+        } else if let Some(array) = value.child((5, "arrayValue"))? {
+            let mut list = Vec::new();
+            array.each((1, "values"), |element| self.value(element, depth + 1).map(|element| list.push(element)))?;
+            list.into()
+        } else if let Some(pairs) = value.child((6, "kvlistValue"))? {
+            self.object(&pairs, (1, "values"), depth + 1)?.into()
+        } else if let Some(text) = value.base64((7, "bytesValue"))? {
+            self.count(text.len())?;
+            text.into()
+        } else {
+            Json::Null
+        })
+    }
+}

@@ -1,0 +1,147 @@
+//! OpenTelemetry's protocol, OTLP, in protobuf and JSON.
+
+mod attributes;
+mod events;
+mod message;
+mod metrics;
+#[cfg(test)]
+mod tests;
+
+use std::fmt::Display;
+
+pub use events::{read_logs, read_spans};
+pub use metrics::read_metrics;
+
+use crate::model::{Limits, Time};
+use attributes::Cells;
+use message::{Message, Tag};
+
+/// Resource attributes are repeated in every row, so rows outgrow their request. They may take this many bytes,
+const EXPANSION_FLOOR: usize = 4 << 20;
+/// and this many more for each byte of the request,
+const EXPANSION_PER_BYTE: usize = 256;
+/// up to this many times `limits.request_bytes`.
+const EXPANSION_CEILING: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Encoding {
+    Protobuf,
+    Json,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Fault {
+    /// The request is not OTLP.
+    Malformed(String),
+    /// The request expands to too much.
+    TooLarge(String),
+    /// One record cannot be stored, while the others can.
+    Refused(String),
+}
+
+impl Fault {
+    fn within(self, place: impl Display) -> Fault {
+        match self {
+            Fault::Malformed(cause) => Fault::Malformed(format!("{place}: {cause}")),
+            other => other,
+        }
+    }
+}
+
+/// The reading of one request.
+pub struct Reading {
+    now: Time,
+    limits: Limits,
+    allowance: usize,
+    spent: usize,
+    /// Data points, log records or spans.
+    pub records: usize,
+    pub refused: usize,
+    /// The cause of the first refusal.
+    pub cause: Option<String>,
+}
+
+/// The attributes of a resource and a scope. If they are refused, so is each record below them.
+type Inherited<'a> = [&'a Result<Cells, Fault>; 2];
+
+impl Reading {
+    pub fn new(body_bytes: usize, now: Time, limits: &Limits) -> Reading {
+        let allowance = body_bytes.saturating_mul(EXPANSION_PER_BYTE).saturating_add(EXPANSION_FLOOR);
+        let allowance = allowance.min(limits.request_bytes.saturating_mul(EXPANSION_CEILING));
+        Reading { now, limits: *limits, allowance, spent: 0, records: 0, refused: 0, cause: None }
+    }
+
+    fn spend(&mut self, bytes: usize) -> Result<(), Fault> {
+        self.spent = self.spent.saturating_add(bytes);
+        if self.spent > self.allowance {
+            return Err(Fault::TooLarge(format!(
+                "with attributes repeated in each row, the request grows past {} bytes ({EXPANSION_PER_BYTE} times \
+                 its size, and at most {EXPANSION_CEILING} times limits.request_bytes); \
+                 send smaller batches or fewer resource attributes",
+                self.allowance
+            )));
+        }
+        Ok(())
+    }
+
+    /// Counts a record, and goes on if only that record is at fault.
+    fn settle(&mut self, outcome: Result<(), Fault>, subject: impl FnOnce() -> String) -> Result<(), Fault> {
+        self.records += 1;
+        let Err(Fault::Refused(cause)) = outcome else { return outcome };
+        self.refused += 1;
+        self.cause.get_or_insert_with(|| format!("{}: {cause}", subject()));
+        Ok(())
+    }
+
+    fn time(&self, nanos: u64) -> Result<Time, Fault> {
+        let future = self.limits.future;
+        match Time::from_nanos(nanos.into()) {
+            _ if nanos == 0 => Err(Fault::Refused("it has no time".to_owned())),
+            Some(time) if time <= self.now + future => Ok(time),
+            _ => Err(Fault::Refused(format!("its time is more than {future} in the future (limits.future)"))),
+        }
+    }
+
+    /// Visits each metric, log record or span. All three lie at the same field numbers, under these three names.
+    fn walk(
+        &mut self,
+        request: &Message,
+        [resources, scopes, items]: [&'static str; 3],
+        mut visit: impl FnMut(&mut Reading, Inherited, &Message) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        const RESOURCE: Tag = (1, "resource");
+        let limits = self.limits;
+        let defer = |cells| match cells {
+            Err(fault @ Fault::Malformed(_)) => Err(fault),
+            other => Ok(other),
+        };
+        request.each((1, resources), |group| {
+            let resource = defer(Cells::read(&group.child_or_empty(RESOURCE)?, 1, &limits))?;
+            self.spend(resource.as_ref().map_or(0, |cells| cells.bytes))?;
+            group.each((2, scopes), |group| {
+                let scope = group.child_or_empty((1, "scope"))?;
+                let mut cells = defer(Cells::read(&scope, 3, &limits))?;
+                if let Ok(cells) = &mut cells {
+                    cells.add_text("otel.scope.name", &scope.text((1, "name"))?.unwrap_or_default());
+                    self.spend(cells.bytes)?;
+                }
+                group.each((2, items), |item| visit(self, [&resource, &cells], item))
+            })
+        })
+    }
+
+    /// The cells of one row, in rising precedence, if they are within the limits.
+    fn combine<'a>(&mut self, inherited: Inherited<'a>, own: &'a Cells) -> Result<[&'a Cells; 3], Fault> {
+        self.spend(own.bytes)?;
+        let [resource, scope] = inherited.map(|cells| cells.as_ref().map_err(Fault::clone));
+        let all = [resource?, scope?, own];
+        let Limits { event_bytes, event_fields, .. } = self.limits;
+        if all.iter().map(|cells| cells.bytes).sum::<usize>() > event_bytes {
+            return Err(attributes::too_large(event_bytes));
+        }
+        if all.iter().map(|cells| cells.fields.len()).sum::<usize>() > event_fields {
+            return Err(Fault::Refused(format!("it has more than {event_fields} fields (limits.event_fields)")));
+        }
+        Ok(all)
+    }
+}

@@ -1,0 +1,141 @@
+//! The routes of OTLP over HTTP.
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use prost::Message;
+use serde_json::{Value, json};
+
+use super::intake::Parsed;
+use super::{App, Problem, Shared};
+use crate::ingest::otlp::{Encoding, Fault, Reading, read_logs, read_metrics, read_spans};
+use crate::model::{Events, METRICS_DATASET};
+use crate::store::{Refusals, Rows};
+
+const PROTOBUF: &str = "application/x-protobuf";
+const JSON: &str = "application/json";
+
+type Reader = fn(&[u8], Encoding, &mut Reading) -> Result<Vec<(String, Rows)>, Fault>;
+
+/// The replies for metrics, logs and spans are alike in protobuf.
+#[derive(Message)]
+struct ExportResponse {
+    #[prost(message, optional, tag = "1")]
+    partial_success: Option<PartialSuccess>,
+}
+
+#[derive(Message)]
+struct PartialSuccess {
+    #[prost(int64, tag = "1")]
+    rejected: i64,
+    #[prost(string, tag = "2")]
+    error_message: String,
+}
+
+/// `google.rpc.Status`.
+#[derive(Message)]
+struct Status {
+    #[prost(int32, tag = "1")]
+    code: i32,
+    #[prost(string, tag = "2")]
+    message: String,
+}
+
+pub async fn metrics(State(app): Shared, request: Request) -> Response {
+    let read: Reader = |body, encoding, reading| {
+        let samples = read_metrics(body, encoding, reading)?;
+        Ok(Vec::from_iter((samples.len() > 0).then(|| (METRICS_DATASET.to_owned(), Rows::Samples(samples)))))
+    };
+    export(&app, request, read, "rejectedDataPoints").await
+}
+
+pub async fn logs(State(app): Shared, request: Request) -> Response {
+    let read: Reader = |body, encoding, reading| read_logs(body, encoding, reading).map(rows);
+    export(&app, request, read, "rejectedLogRecords").await
+}
+
+pub async fn traces(State(app): Shared, request: Request) -> Response {
+    let read: Reader = |body, encoding, reading| read_spans(body, encoding, reading).map(rows);
+    export(&app, request, read, "rejectedSpans").await
+}
+
+fn rows(datasets: impl IntoIterator<Item = (String, Events)>) -> Vec<(String, Rows)> {
+    datasets.into_iter().map(|(dataset, events)| (dataset, Rows::Events(events))).collect()
+}
+
+fn encoding_of(request: &Request) -> Option<Encoding> {
+    let content_type = request.headers().get(header::CONTENT_TYPE)?.to_str().ok()?;
+    match content_type.split(';').next()?.trim().to_lowercase().as_str() {
+        PROTOBUF | "application/protobuf" => Some(Encoding::Protobuf),
+        JSON => Some(Encoding::Json),
+        _ => None,
+    }
+}
+
+async fn export(app: &App, request: Request, read: Reader, rejected_key: &str) -> Response {
+    let encoding = encoding_of(&request);
+    let ingested = app.ingest(request, move |received| {
+        let unsupported = format!("set Content-Type to {PROTOBUF} or {JSON}");
+        let encoding = encoding.ok_or(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, unsupported))?;
+        let mut reading = Reading::new(received.body.len(), received.now, received.limits);
+        let rows = read(received.body, encoding, &mut reading).map_err(|fault| match fault {
+            Fault::TooLarge(cause) => Problem::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
+            Fault::Malformed(cause) | Fault::Refused(cause) => Problem::bad_request(cause),
+        })?;
+        Ok(Parsed { rows, refusals: Refusals { count: reading.refused, cause: reading.cause }, extra: reading.records })
+    });
+    let encoding = encoding.unwrap_or(Encoding::Json);
+    match ingested.await {
+        Ok((_, Refusals { count: 0, .. })) => reply(encoding, &ExportResponse::default(), &json!({})),
+        Ok((records, Refusals { count, cause })) => {
+            // The store counts samples, of which a histogram's point has many.
+            let (rejected, error_message) = (count.min(records) as i64, cause.unwrap_or_default());
+            let json = json!({"partialSuccess": {rejected_key: rejected.to_string(), "errorMessage": error_message}});
+            let partial_success = Some(PartialSuccess { rejected, error_message });
+            reply(encoding, &ExportResponse { partial_success }, &json)
+        }
+        Err(problem) => failure(encoding, problem),
+    }
+}
+
+fn reply(encoding: Encoding, protobuf: &impl Message, json: &Value) -> Response {
+    let (content_type, body) = match encoding {
+        Encoding::Protobuf => (PROTOBUF, protobuf.encode_to_vec()),
+        Encoding::Json => (JSON, json.to_string().into_bytes()),
+    };
+    ([(header::CONTENT_TYPE, HeaderValue::from_static(content_type))], body).into_response()
+}
+
+/// Keeps the problem's status and `Retry-After`.
+fn failure(encoding: Encoding, problem: Problem) -> Response {
+    let code = match problem.status.as_u16() {
+        408 => 4,       // DEADLINE_EXCEEDED
+        413 | 429 => 8, // RESOURCE_EXHAUSTED
+        503 => 14,      // UNAVAILABLE
+        500.. => 13,    // INTERNAL
+        _ => 3,         // INVALID_ARGUMENT
+    };
+    let status = Status { code, message: problem.cause.clone() };
+    let (mut head, _) = problem.into_response().into_parts();
+    let (own, body) = reply(encoding, &status, &json!({"code": code, "message": status.message})).into_parts();
+    head.headers.extend(own.headers);
+    Response::from_parts(head, body)
+}
+
+#[cfg(test)]
+mod tests {
+    use http_body_util::BodyExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn overload_stays_worth_retrying() {
+        for (status, code) in [(StatusCode::TOO_MANY_REQUESTS, 8), (StatusCode::SERVICE_UNAVAILABLE, 14)] {
+            let (head, body) = failure(Encoding::Protobuf, Problem::new(status, "busy")).into_parts();
+            assert_eq!(head.status, status);
+            assert_eq!([&head.headers[header::RETRY_AFTER], &head.headers[header::CONTENT_TYPE]], ["1", PROTOBUF]);
+            let sent = Status::decode(body.collect().await.unwrap().to_bytes()).unwrap();
+            assert_eq!((sent.code, sent.message.as_str()), (code, "busy"));
+        }
+    }
+}
