@@ -1,5 +1,7 @@
 //! One file for each wire format: bytes in, rows out.
 
+pub mod atsd;
+pub mod atsd_commands;
 pub mod encoding;
 pub mod exposition;
 pub mod honeycomb;

@@ -1,6 +1,7 @@
 //! The words that every other module shares.
 
 mod aggregate;
+pub mod entity;
 mod events;
 mod filter;
 mod flatten;

@@ -1,6 +1,7 @@
 //! Reading history on request.
 
 pub mod advice;
+pub mod atsd;
 pub mod backtest;
 pub mod buckets;
 pub mod chart;

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod atsd;
 mod data;
 mod honeycomb;
 mod intake;
@@ -60,7 +61,7 @@ pub fn router(service: &Service) -> Router {
         .merge(needing(Role::Ingest, ingest_routes()))
         .merge(needing(Role::Read, read_routes()))
         .merge(needing(Role::Admin, admin_routes()))
-        .merge(needing(Role::Any, Router::new().fallback(unknown)))
+        .merge(needing(Role::Any, Router::new().route("/api/v1/version", get(atsd::version)).fallback(unknown)))
         .layer(from_fn_with_state(app.clone(), access::guard))
         .with_state(app)
 }
@@ -78,6 +79,8 @@ fn ingest_routes() -> Router<Arc<App>> {
         .route("/1/events/{dataset}", post(honeycomb::event))
         .route("/1/batch/{dataset}", post(honeycomb::batch))
         .route("/1/auth", get(honeycomb::auth))
+        .route("/api/v1/series/insert", post(atsd::insert))
+        .route("/api/v1/command", post(atsd::command))
         .route("/api/v1/write", post(prometheus::write))
         .route("/v1/metrics", post(otlp::metrics))
         .route("/v1/logs", post(otlp::logs))
@@ -87,6 +90,7 @@ fn ingest_routes() -> Router<Arc<App>> {
 fn read_routes() -> Router<Arc<App>> {
     Router::new()
         .route("/api/query/{dataset}", post(data::query))
+        .route("/api/v1/series/query", post(atsd::query))
         .route("/api/status", get(api::status))
         .route("/api/triggers", get(api::triggers))
         .route("/api/alerts", get(api::alerts))

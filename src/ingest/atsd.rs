@@ -1,0 +1,228 @@
+//! ATSD's `series/insert`: a JSON array of series, each with its samples.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use crate::model::wording::{quote, shorten};
+use crate::model::{Duration, Limits, Samples, SeriesKind, Time, entity};
+
+/// The samples of a body, and what was left out of them.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub samples: Samples,
+    pub refused: usize,
+    /// The place and cause of the first refusal.
+    pub cause: Option<String>,
+}
+
+impl Batch {
+    pub(super) fn refuse(&mut self, count: usize, cause: impl FnOnce() -> String) {
+        self.refused += count;
+        self.cause.get_or_insert_with(|| shorten(&cause(), 400));
+    }
+
+    pub(super) fn start_series(&mut self, metric: &str, labels: &Labels) {
+        let mut labels = Vec::from_iter(labels.0.iter().map(|(name, value)| (name.as_str(), value.as_str())));
+        self.samples.start_series(SeriesKind::Plain, metric, &mut labels);
+    }
+}
+
+/// An entity and its tags.
+#[derive(Default)]
+pub(super) struct Labels(BTreeMap<String, String>);
+
+impl Labels {
+    pub fn set_entity(&mut self, entity: &str) -> Result<(), String> {
+        let earlier = self.0.insert(entity::LABEL.to_owned(), name("entity", entity)?);
+        earlier.map_or(Ok(()), |_| Err("the entity is given twice".to_owned()))
+    }
+
+    pub fn add_tag(&mut self, tag: &str, value: String) -> Result<(), String> {
+        let earlier = self.0.insert(entity::label_of_tag(&name("tag name", tag)?), value);
+        earlier.map_or(Ok(()), |_| Err(format!("the tag {} is given twice", quote(tag))))
+    }
+
+    pub fn has_entity(&self) -> bool {
+        self.0.contains_key(entity::LABEL)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(|(name, value)| name.len() + value.len() + 2).sum()
+    }
+}
+
+pub(super) fn name(what: &str, text: &str) -> Result<String, String> {
+    Some(text.trim().to_lowercase()).filter(|name| !name.is_empty()).ok_or_else(|| format!("the {what} is empty"))
+}
+
+/// Like ATSD, keeps whole milliseconds, so that a rate can be worked out from the times in a reply.
+pub(super) fn iso_time(text: &str) -> Result<Time, String> {
+    let parsed = text.parse::<chrono::DateTime<chrono::FixedOffset>>().ok();
+    let time = parsed.as_ref().and_then(Time::from_datetime).map(|time| time.floor(Duration::millis(1)));
+    time.ok_or_else(|| format!("{} is not a date; write 2024-01-01T12:30:00Z", quote(text)))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with entity, metric and data")]
+struct Series<'a> {
+    entity: String,
+    metric: String,
+    tags: Option<BTreeMap<String, &'a RawValue>>,
+    #[serde(rename = "type")]
+    kind: Option<String>,
+    #[serde(borrow)]
+    data: Vec<&'a RawValue>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with v, and t or d")]
+struct Point<'a> {
+    t: Option<f64>,
+    d: Option<String>,
+    #[serde(borrow)]
+    v: &'a RawValue,
+}
+
+/// Fails only if the body as a whole is no array.
+pub fn read_insert(body: &[u8], limits: &Limits) -> Result<Batch, String> {
+    let body = without_bare_nan(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body));
+    let all: Vec<&RawValue> =
+        serde_json::from_slice(&body).map_err(|error| format!("the body is not a JSON array of series: {error}"))?;
+    let mut batch = Batch::default();
+    for (index, raw) in all.into_iter().enumerate() {
+        match start_series(raw, limits, &mut batch) {
+            Err(cause) => batch.refuse(count_samples(raw), || format!("[{index}]: {cause}")),
+            Ok(data) => {
+                for (place, raw) in data.into_iter().enumerate() {
+                    match read_point(raw) {
+                        Ok((time, value)) => batch.samples.push(time, value),
+                        Err(cause) => batch.refuse(1, || format!("[{index}].data[{place}]: {cause}")),
+                    }
+                }
+            }
+        }
+    }
+    Ok(batch)
+}
+
+/// Python and Java write `NaN` without quotes, which is not JSON.
+fn without_bare_nan(body: &[u8]) -> Cow<'_, [u8]> {
+    if memchr::memmem::find(body, b"NaN").is_none() {
+        return body.into();
+    }
+    let (mut mended, mut is_quoted, mut is_escaped) = (Vec::with_capacity(body.len()), false, false);
+    for &byte in body {
+        mended.push(byte);
+        is_quoted ^= byte == b'"' && !is_escaped;
+        is_escaped = byte == b'\\' && !is_escaped;
+        if !is_quoted && mended.ends_with(b"NaN") {
+            mended.truncate(mended.len() - 3);
+            mended.extend_from_slice(b"null");
+        }
+    }
+    mended.into()
+}
+
+/// Drops the error's line and column, which count from the start of the part.
+fn read_part<'a, T: Deserialize<'a>>(raw: &'a RawValue) -> Result<T, String> {
+    if raw.get().starts_with('[') {
+        return Err("found an array where none belongs".to_owned());
+    }
+    serde_json::from_str(raw.get()).map_err(|error| {
+        let message = error.to_string();
+        message.rsplit_once(" at line ").map_or(message.as_str(), |(cause, _)| cause).to_owned()
+    })
+}
+
+fn count_samples(series: &RawValue) -> usize {
+    #[derive(Deserialize)]
+    struct Counted {
+        data: Vec<serde::de::IgnoredAny>,
+    }
+    read_part(series).map_or(1, |series: Counted| series.data.len().max(1))
+}
+
+fn start_series<'a>(raw: &'a RawValue, limits: &Limits, batch: &mut Batch) -> Result<Vec<&'a RawValue>, String> {
+    let series: Series = read_part(raw)?;
+    if let Some(kind) = series.kind.filter(|kind| !kind.eq_ignore_ascii_case("HISTORY")) {
+        return Err(format!("the type {} is not supported; only HISTORY is", quote(&kind)));
+    }
+    let mut labels = Labels::default();
+    labels.set_entity(&series.entity)?;
+    for (tag, raw) in series.tags.unwrap_or_default() {
+        let value = match raw.get() {
+            "null" => continue,
+            text if text.starts_with(['{', '[']) => return Err(format!("the tag {} must be text", quote(&tag))),
+            text if text.starts_with('"') => read_part(raw)?,
+            text => text.to_owned(),
+        };
+        labels.add_tag(&tag, value)?;
+    }
+    if labels.bytes() > limits.event_bytes {
+        return Err(format!("the tags take more than {} bytes (limits.event_bytes)", limits.event_bytes));
+    }
+    batch.start_series(&name("metric", &series.metric)?, &labels);
+    Ok(series.data)
+}
+
+fn read_point(raw: &RawValue) -> Result<(Time, f64), String> {
+    let point: Point = read_part(raw)?;
+    let time = match (point.t, point.d) {
+        // A float that was worked out from seconds may fall just short of its millisecond.
+        (Some(millis), None) => Time::from_millis((millis + 0.000_5).floor() as i64)
+            .ok_or_else(|| format!("t is {millis:e}; write milliseconds since 1970"))?,
+        (None, Some(date)) => iso_time(&date)?,
+        _ => return Err("give exactly one of `t` and `d`".to_owned()),
+    };
+    let text = point.v.get();
+    let value = if text == "null" { Ok(f64::NAN) } else { number(text.trim_matches('"')) };
+    Ok((time, value?))
+}
+
+/// NaN stands for no value.
+pub(super) fn number(text: &str) -> Result<f64, String> {
+    let number = text.parse().ok().filter(|number: &f64| !number.is_infinite());
+    number.ok_or_else(|| format!("the value {} is not a finite number", quote(text)))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::model::SeriesKey;
+
+    const BODY: &str = r#"[{"entity":"Web","metric":"M","tags":{"Entity":"\"NaN","n":1.50},"data":[
+        {"t":1466000000000.9998,"v":"2"},{"t":1,"v":NaN},{"t":2,"v":null},{"t":3,"v":"x"},{"t":4},
+        {"d":"2016-06-27T16:10:06.1239+0200","v":3}]},{"entity":"","metric":"m","data":[1,2]}]"#;
+
+    #[test]
+    fn good_samples_are_kept_and_bad_ones_counted() {
+        let batch = read_insert(BODY.as_bytes(), &Limits::default()).unwrap();
+        assert_eq!(batch.refused, 4);
+        assert_eq!(batch.cause.unwrap(), "[0].data[3]: the value `x` is not a finite number");
+        let (key, samples) = batch.samples.series().next().unwrap();
+        let labels = [("entity", "web"), ("n", "1.50"), ("tag_entity", "\"NaN")];
+        assert_eq!(Vec::from_iter(SeriesKey::from_bytes(key).labels()), labels);
+        let samples = Vec::from_iter(samples.iter().map(|sample| (sample.time.0, sample.value)));
+        assert_eq!(samples, [(1_466_000_000_001_000_000, 2.0), (1_467_036_606_123_000_000, 3.0)]);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn every_refusal_of_a_damaged_body_has_a_cause(damage in any::<[(usize, u8); 2]>()) {
+            let mut body = BODY.as_bytes().to_vec();
+            damage.iter().for_each(|&(place, byte)| body[place % BODY.len()] = byte % 130);
+            let batch = read_insert(&body, &Limits::default()).unwrap_or_default();
+            prop_assert_eq!(batch.refused > 0, batch.cause.is_some());
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! The routes of Axibase ATSD's series API.
+
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::http::header;
+use axum::response::IntoResponse;
+use serde_json::{Value, json};
+
+use super::intake::Parsed;
+use super::{Problem, Shared};
+use crate::ingest::atsd::{Batch, read_insert};
+use crate::ingest::atsd_commands::read_commands;
+use crate::model::METRICS_DATASET;
+use crate::model::wording::count;
+use crate::query::atsd::{Failure, answer};
+use crate::store::{Refusals, Rows};
+
+fn parsed<T>(batch: Batch, extra: T) -> Parsed<T> {
+    let rows = vec![(METRICS_DATASET.to_owned(), Rows::Samples(batch.samples))];
+    Parsed { rows, refusals: Refusals { count: batch.refused, cause: batch.cause }, extra }
+}
+
+pub async fn insert(State(app): Shared, request: Request) -> Result<(), Problem> {
+    let ingested = app.ingest(request, |received| {
+        Ok(parsed(read_insert(received.body, received.limits).map_err(Problem::bad_request)?, ()))
+    });
+    let ((), refusals) = ingested.await?;
+    refusals.cause.map_or(Ok(()), |cause| {
+        Err(Problem::bad_request(format!("refused {} and stored any others; {cause}", count(refusals.count, "sample"))))
+    })
+}
+
+pub async fn command(State(app): Shared, request: Request) -> Result<Json<Value>, Problem> {
+    let ingested = app.ingest(request, |received| {
+        let (batch, total) = read_commands(received.body, received.now, received.limits);
+        Ok(parsed(batch, total))
+    });
+    let (total, refusals) = ingested.await?;
+    // The store refuses samples, of which a command may have several.
+    let failed = refusals.count.min(total);
+    let mut reply = json!({"fail": failed, "success": total - failed, "total": total});
+    if let Some(cause) = refusals.cause {
+        reply["error"] = cause.into();
+    }
+    Ok(Json(reply))
+}
+
+pub async fn query(State(app): Shared, request: Request) -> Result<impl IntoResponse, Problem> {
+    let queries: Value = app.read_json(request).await?;
+    let (store, now, limits) = (app.store.clone(), app.context.clock.now(), app.context.setup().config.limits);
+    let reply = app.read(async move {
+        answer(queries, &store, now, &limits).await.map_err(|failure| match failure {
+            Failure::Refused(cause) => Problem::bad_request(cause),
+            Failure::Store(error) => error.into(),
+        })
+    });
+    Ok(([(header::CONTENT_TYPE, "application/json")], reply.await?))
+}
+
+pub async fn version(State(app): Shared) -> Json<Value> {
+    let now = app.context.clock.now();
+    Json(json!({
+        "buildInfo": {"revisionNumber": env!("CARGO_PKG_VERSION")},
+        "license": {"productVersion": "ratewatch"},
+        "date": {"currentTime": now.millis(), "currentDate": now, "timeZone": {"name": "UTC", "offsetMinutes": 0}},
+    }))
+}
