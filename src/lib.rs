@@ -15,6 +15,9 @@ mod service;
 mod source;
 mod state;
 mod store;
+#[cfg(all(test, unix))]
+#[path = "../tests/product/support/postgres.rs"]
+mod test_postgres;
 mod trigger;
 mod web;
 mod yaml;

@@ -11,7 +11,7 @@ mod sliding;
 pub mod steps;
 mod term;
 
-pub use alert::{GroupState, Incident, Notice, Phase, Reason};
+pub use alert::{GroupState, Notice, Phase, Reason};
 pub use collector::{Budget, Collector, Excess};
 pub use downtime::{Downtime, Trust};
 pub use fold::Summary;

@@ -17,6 +17,7 @@ use crate::model::wording::{quote, suggest};
 use crate::model::{Duration, Limits, Secret};
 use crate::notify::{self, RawRecipient, RawSmtp, Recipient};
 use crate::source::Source;
+use crate::state::SharedState;
 use crate::store;
 use crate::trigger::{CONSOLE, LOCAL_SOURCE};
 use crate::yaml::{self, Content, File, List, Node, Report};
@@ -66,6 +67,8 @@ pub struct RawConfig {
     #[schemars(with = "Option<TokensSchema>")]
     #[serde(rename = "tokens")]
     _tokens: Option<IgnoredAny>,
+    /// A PostgreSQL URL, for replicas that share their alert state. Default: a file in `data_dir`.
+    state: Option<Secret>,
     /// A URL to ping while evaluation and delivery are healthy.
     heartbeat: Option<RawHeartbeat>,
     /// Raises or lowers the bounds on input.
@@ -122,6 +125,8 @@ pub struct Config {
     pub recipient_names: BTreeSet<String>,
     /// Without `local`.
     pub sources: BTreeMap<String, Arc<dyn Source>>,
+    /// Absent if the state is kept in `data_dir`.
+    pub state: Option<SharedState>,
     pub access: Access,
     pub heartbeat: Option<Heartbeat>,
     pub limits: Limits,
@@ -240,6 +245,9 @@ impl Reader<'_> {
             recipients: notify::read_recipients(self.file, self.root, self.folder, self.report),
             recipient_names: self.names_under("recipients").chain([CONSOLE.to_owned()]).collect(),
             sources: BTreeMap::new(),
+            state: raw.state.filter(|url| !url.expose().is_empty()).and_then(|url| {
+                SharedState::new(url, self.folder).map_err(|mistake| self.error("state", mistake)).ok()
+            }),
             access,
             heartbeat: raw
                 .heartbeat

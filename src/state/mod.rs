@@ -5,6 +5,7 @@
 mod failures;
 mod history;
 mod outbox;
+mod postgres;
 mod silences;
 mod sql;
 mod sqlite;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 pub use failures::{Failing, Failure};
 pub use history::{HistoryEntry, Search};
 pub use outbox::{Attempt, Delivery, DeliveryStatus, Letter, Outgoing, Queue, QueueStatus};
+pub use postgres::SharedState;
 pub use silences::Silence;
 pub use sql::Database;
 use sql::Sql;

@@ -24,7 +24,7 @@ pub use hours::{Day, Hours, TimeOfDay, Zone};
 pub use load::{find_files, is_test_file, load_files, load_text};
 pub use raw::{OnError, OnNoData};
 pub use schedule::Schedule;
-pub use threshold::{Bound, Direction, Level, Severity, Threshold};
+pub use threshold::{Direction, Level, Severity, Threshold};
 pub use validate::validate;
 
 use crate::model::Duration;

@@ -11,4 +11,4 @@ mod typed;
 pub use diagnostic::{Diagnostic, File, Report, Span};
 pub use node::{Content, Node};
 pub use parse::parse;
-pub use typed::{List, Parsed, read, read_each_key};
+pub use typed::{List, Parsed, read_each_key};

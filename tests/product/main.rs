@@ -4,18 +4,21 @@
 #![cfg(unix)]
 
 mod access;
+mod atsd;
 mod backtest;
 mod docs;
 mod faults;
 mod import_honeycomb;
 mod operating;
 mod otlp;
+mod page;
 mod peers;
 mod prometheus;
 mod query;
 mod reading;
 mod service;
 mod setup_commands;
+mod sources;
 mod support;
 mod trigger_tests;
 mod tune;

@@ -1,9 +1,13 @@
 //! Against real clients and servers, and outside data.
 
+mod atsd;
+mod browser;
 mod cases;
 mod notifications;
 mod opentelemetry;
 mod prometheus;
+mod replicas;
+mod sources;
 
 /// The path of a script in `tests/peers`.
 fn script(name: &str) -> String {

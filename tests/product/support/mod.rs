@@ -1,6 +1,7 @@
 //! Folders, services and receivers that tests set up for themselves, all on loopback.
 
 mod http;
+mod postgres;
 mod receiver;
 mod sandbox;
 mod service;
@@ -8,6 +9,7 @@ mod service;
 use std::time::{Duration, Instant, SystemTime};
 
 pub use http::{Reply, request};
+pub use postgres::Postgres;
 pub use receiver::Receiver;
 pub use sandbox::{Process, Sandbox};
 pub use service::Service;

@@ -1,5 +1,7 @@
 //! Outgoing connections: whom they trust, and how they fail without showing a URL.
 
+pub mod postgres;
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
@@ -28,18 +30,22 @@ static PUBLIC_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 
 /// A client that follows no redirect. `timeout` bounds a whole request, to the end of the reply's body.
 pub fn http_client(ca_file: Option<&Path>, timeout: Duration) -> Result<Client, String> {
-    let mut roots = PUBLIC_ROOTS.clone();
-    if let Some(path) = ca_file {
-        Arc::make_mut(&mut roots).add_parsable_certificates(read_authorities(path)?);
-    }
     let builder = Client::builder()
-        .tls_backend_preconfigured(tls_config(roots)?)
+        .tls_backend_preconfigured(tls_config(roots(ca_file)?)?)
         .redirect(reqwest::redirect::Policy::none())
         .user_agent(USER_AGENT)
         .timeout(timeout.to_std())
         .no_proxy();
     let proxies = proxies(|name| std::env::var(name).ok());
     proxies.into_iter().fold(builder, |builder, proxy| builder.proxy(proxy)).build().map_err(describe)
+}
+
+fn roots(ca_file: Option<&Path>) -> Result<Arc<RootCertStore>, String> {
+    let mut roots = PUBLIC_ROOTS.clone();
+    if let Some(path) = ca_file {
+        Arc::make_mut(&mut roots).add_parsable_certificates(read_authorities(path)?);
+    }
+    Ok(roots)
 }
 
 fn tls_config(roots: Arc<RootCertStore>) -> Result<ClientConfig, String> {
