@@ -9,6 +9,7 @@ mod history;
 mod import_data;
 mod import_honeycomb;
 mod init;
+mod move_state;
 mod notify_test;
 mod output;
 mod query;
@@ -65,6 +66,8 @@ enum Command {
     Resend(resend::Resend),
     /// Send a test message to a recipient
     NotifyTest(notify_test::NotifyTest),
+    /// Move the alert state from the data folder to PostgreSQL
+    MoveState(move_state::MoveState),
     /// Write a working configuration with triggers
     Init(init::Init),
     /// Print a JSON Schema for editors
@@ -129,6 +132,7 @@ impl Command {
             Command::Import(Import::Honeycomb(command)) => command.run(),
             Command::NotifyTest(command) => command.run().await,
             Command::Test(command) => command.run().await,
+            Command::MoveState(command) => command.run().await,
             Command::Init(command) => command.run(),
             Command::Schema(command) => command.run(),
             Command::Completions(command) => command.run(),

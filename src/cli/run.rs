@@ -58,7 +58,7 @@ impl Run {
         let (address, triggers) = (setup.config.listen, setup.enabled().count());
         let signals = Signals::new()?;
         // Taking the data folder comes first: a second start should hear of that, not of the port.
-        let opened = Service::open(&setup)?;
+        let opened = Service::open(&setup).await?;
         let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
         let stop = CancellationToken::new();
         let service = opened.start(path, setup, stop.clone()).await?;

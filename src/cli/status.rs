@@ -25,6 +25,10 @@ impl Status {
         let health: Health = client.call(Method::GET, &["api", "status"], None).await?;
         let uptime = (Time::now() - health.started).rough();
         print(format_args!("ratewatch {}, up for {uptime}, {}", health.version, count(health.triggers, "trigger")))?;
+        for replica in &health.replicas {
+            let mark = if replica.is_this_one { " (this one)" } else { "" };
+            print(format_args!("replica {} is {}{mark}", one_line(&replica.name), replica.standing.name()))?;
+        }
         let reload = health.reload_error.iter().map(|error| format!("the last reload failed: {error}"));
         let problems: Vec<String> = health.problems.iter().cloned().chain(reload).collect();
         problems.iter().try_for_each(|problem| print(format_args!("problem: {}", one_line(problem))))?;

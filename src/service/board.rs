@@ -78,6 +78,7 @@ pub struct Board {
     is_scheduling: std::sync::atomic::AtomicBool,
     pub store: Trouble,
     pub state: Trouble,
+    pub lease: Trouble,
     pub reload: Trouble,
 }
 
@@ -100,6 +101,7 @@ impl Board {
     /// Why the service is not ready, if it is not.
     pub fn unreadiness(&self) -> Option<String> {
         let is_starting = !self.is_scheduling.load(std::sync::atomic::Ordering::Relaxed);
-        self.store.error().or_else(|| self.state.error()).or_else(|| is_starting.then(|| "starting".to_owned()))
+        let trouble = [&self.store, &self.lease, &self.state].into_iter().find_map(Trouble::error);
+        trouble.or_else(|| is_starting.then(|| "starting".to_owned()))
     }
 }

@@ -6,6 +6,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::board::Board;
+use super::team::{Identity, Team};
 use super::{Metrics, Setup};
 use crate::model::{Duration, Time};
 use crate::source::Source;
@@ -29,6 +30,7 @@ pub struct Context {
     pub clock: Clock,
     pub started: Time,
     pub state: State,
+    pub team: Team,
     pub local: Arc<dyn Source>,
     /// Replaced whole by a reload.
     pub setup: watch::Sender<Arc<Setup>>,
@@ -42,11 +44,19 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(clock: Clock, state: State, local: Arc<dyn Source>, setup: Setup, stop: CancellationToken) -> Context {
+    pub fn new(
+        clock: Clock,
+        state: State,
+        identity: Option<Identity>,
+        local: Arc<dyn Source>,
+        setup: Setup,
+        stop: CancellationToken,
+    ) -> Context {
         Context {
             started: clock.now(),
             clock,
             state,
+            team: Team::new(identity),
             local,
             setup: watch::Sender::new(Arc::new(setup)),
             board: Board::default(),

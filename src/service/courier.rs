@@ -26,20 +26,28 @@ const LANES: usize = 16;
 const LONGEST_HOLD: Duration = Duration::hours(1);
 /// The outbox is also read without being told to, in case a signal was lost with an error.
 const POLL: Duration = Duration::seconds(5);
+/// Nothing tells a replica of what the others put in the outbox.
+const SHARED_POLL: Duration = Duration::millis(200);
 
 /// Keeps one task running for each queue that has something waiting.
 pub async fn run(context: Arc<Context>) {
     let mut tasks = JoinSet::new();
     let mut running: HashMap<Queue, Id> = HashMap::new();
     let mut gates: HashMap<String, Arc<Gate>> = HashMap::new();
-    // What a receiver asked for before a restart must be known before any of its queues starts.
-    for queue in context.state.queues().await.unwrap_or_default() {
-        if let Ok(Some(letter)) = context.state.next_letter(queue.clone()).await {
-            gates.entry(queue.recipient).or_default().hold(letter.not_before - context.clock.now());
-        }
-    }
+    let poll = if context.team.is_shared() { SHARED_POLL } else { POLL };
     loop {
-        for queue in context.state.queues().await.unwrap_or_default() {
+        let roster = context.team.roster();
+        gates.retain(|recipient, _| roster.delivers_to(recipient));
+        let can_read = context.team.has_lease();
+        let mut queues = if can_read { context.state.queues().await.unwrap_or_default() } else { Vec::new() };
+        queues.retain(|queue| roster.delivers_to(&queue.recipient));
+        // What a receiver asked for before a restart or a takeover must be known before any of its queues starts.
+        for queue in Vec::from_iter(queues.iter().filter(|queue| !gates.contains_key(&queue.recipient))) {
+            if let Ok(Some(letter)) = context.state.next_letter(queue.clone()).await {
+                gates.entry(queue.recipient.clone()).or_default().hold(letter.not_before - context.clock.now());
+            }
+        }
+        for queue in queues {
             running.entry(queue).or_insert_with_key(|queue| {
                 let gate = gates.entry(queue.recipient.clone()).or_default().clone();
                 tasks.spawn(Courier { context: context.clone(), queue: queue.clone(), gate }.drain()).id()
@@ -50,7 +58,7 @@ pub async fn run(context: Arc<Context>) {
             () = context.stop.cancelled() => break,
             Some(finished) = tasks.join_next_with_id() => Some(finished),
             () = context.outbox_changed.notified() => None,
-            () = tokio::time::sleep(POLL.to_std()) => None,
+            () = tokio::time::sleep(poll.to_std()) => None,
         };
         let finished = first.into_iter().chain(std::iter::from_fn(|| tasks.try_join_next_with_id()));
         let finished: Vec<Id> = finished.map(|task| task.map_or_else(|error| error.id(), |(id, ())| id)).collect();
@@ -106,14 +114,17 @@ impl Courier {
         let context = &self.context;
         let mut wait = FIRST_WAIT;
         let mut failing_since: Option<Instant> = None;
-        loop {
+        while context.team.roster().delivers_to(&self.queue.recipient) {
             let letter = match context.state.next_letter(self.queue.clone()).await {
                 Ok(Some(letter)) => letter,
                 Ok(None) => return,
                 Err(_) if context.pause(FIRST_WAIT).await => continue,
                 Err(_) => return,
             };
-            let Some(outcome) = self.attempt(&letter).await else { return };
+            let Some(outcome) = self.attempt(&letter).await else {
+                context.pause(SHARED_POLL).await;
+                return;
+            };
             let now = context.clock.now();
             let (status, asked) = match &outcome {
                 Ok(()) => {
@@ -145,22 +156,36 @@ impl Courier {
         }
     }
 
-    /// One try at sending. None if the service is stopping.
+    /// One try at sending. None if the service is stopping, or the notification is with another replica.
     async fn attempt(&self, letter: &Letter) -> Option<Result<(), SendError>> {
         let pace = self.context.setup().config.recipients.get(&self.queue.recipient).map(|recipient| recipient.pace);
         let _lane = self.context.stop.run_until_cancelled(self.gate.pass(pace.unwrap_or(Duration::ZERO))).await??;
-        let setup = self.context.setup();
-        let permanent = |cause| Some(Err(SendError::Permanent { cause }));
-        let Some(recipient) = setup.config.recipients.get(&self.queue.recipient) else {
-            return permanent(format!(
-                "the configuration no longer has the recipient {}",
-                quote(&self.queue.recipient)
-            ));
-        };
-        match serde_json::from_str::<Notification>(&letter.body) {
-            Ok(notification) => Some(recipient.channel.send(&notification, self.context.clock.now()).await),
-            Err(error) => permanent(format!("the stored notification is damaged: {error}")),
+        let Context { team, state, clock, .. } = &*self.context;
+        if !team.is_shared() {
+            return Some(self.send(letter).await);
         }
+        if !team.has_lease() {
+            return None;
+        }
+        // After any doubt an attempt is recorded, because that is what lets go of the notification.
+        let doubt = |cause| Some(Err(SendError::Retryable { cause, retry_after: None }));
+        let send = team.while_leased(self.send(letter));
+        match state.hold_letter(letter.id, clock.now()).await {
+            Ok(true) => send.await.or_else(|| doubt("the replica that was sending it lost its lease".to_owned())),
+            Ok(false) => None,
+            Err(error) => doubt(error.to_string()),
+        }
+    }
+
+    async fn send(&self, letter: &Letter) -> Result<(), SendError> {
+        let setup = self.context.setup();
+        let Some(recipient) = setup.config.recipients.get(&self.queue.recipient) else {
+            let cause = format!("the configuration no longer has the recipient {}", quote(&self.queue.recipient));
+            return Err(SendError::Permanent { cause });
+        };
+        let notification = serde_json::from_str::<Notification>(&letter.body)
+            .map_err(|error| SendError::Permanent { cause: format!("the stored notification is damaged: {error}") })?;
+        recipient.channel.send(&notification, self.context.clock.now()).await
     }
 
     /// Insists on recording, since going on without it would send the notification again. False if the service stops first.

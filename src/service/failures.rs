@@ -16,7 +16,8 @@ const GATHERING: Duration = Duration::millis(250);
 
 pub async fn run(context: Arc<Context>) {
     loop {
-        let is_settled = report(&context).await.is_ok_and(|is_any_failing| !is_any_failing);
+        // What a replica read before it was paused must not be reported after.
+        let is_settled = matches!(context.team.while_leased(report(&context)).await, Some(Ok(false)));
         let patience = if is_settled { Duration::minutes(1) } else { Duration::seconds(5) };
         tokio::select! {
             () = context.health_changed.notified() => {}

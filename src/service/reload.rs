@@ -94,6 +94,7 @@ fn refuse_fixed_keys(running: &Config, new: &Config, report: &mut Report) {
         ("listen", running.listen != new.listen),
         ("data_dir", running.data_dir != new.data_dir),
         ("memory_mib", running.memory != new.memory),
+        ("state", running.state != new.state),
         ("limits", running.limits != new.limits),
     ];
     if report.errors() == 0 {

@@ -2,10 +2,11 @@
 //!
 //! A trigger is either waiting here or away in exactly one job, so its evaluations never overlap.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
+use foldhash::{HashMap, HashSet};
+use tokio::sync::{OnceCell, Semaphore};
 use tokio::task::{Id, JoinSet};
 use tokio::time::Instant;
 
@@ -13,7 +14,7 @@ use super::routing::{Circumstances, removal};
 use super::watch::{TOLERATED_SETBACK, Watch};
 use super::{Context, Setup};
 use crate::model::{Duration, Time};
-use crate::state::{self, Commit, Registration, StoredTrigger};
+use crate::state::{self, Commit, Registration, Silence, StoredTrigger};
 use crate::trigger::{LOCAL_SOURCE, Trigger};
 
 /// The longest sleep, which bounds how long a jump of the clock goes unnoticed; also the wait before stored state is tried again.
@@ -23,10 +24,15 @@ const SLOW: Duration = Duration::millis(25);
 /// A batch commits what it has after this long, and hands back the rest.
 const BATCH_TIME: std::time::Duration = std::time::Duration::from_millis(100);
 
+/// Read once for all the jobs that start together.
+type Silences = OnceCell<state::Result<Arc<Vec<Silence>>>>;
+
 struct Scheduler {
     context: Arc<Context>,
     /// The setup that the waiting triggers are of.
     setup: Arc<Setup>,
+    /// Those of its triggers that this process is to run, by name.
+    assigned: HashMap<String, Arc<Trigger>>,
     /// By when they are due.
     waiting: BTreeMap<Time, Vec<Watch>>,
     jobs: JoinSet<Vec<Watch>>,
@@ -39,13 +45,14 @@ struct Scheduler {
 }
 
 pub async fn run(context: Arc<Context>) {
-    let mut reloads = context.setup.subscribe();
+    let (mut reloads, mut rosters) = (context.setup.subscribe(), context.team.roster.subscribe());
     let mut scheduler = Scheduler {
         setup: context.setup(),
         context: context.clone(),
+        assigned: HashMap::default(),
         waiting: BTreeMap::new(),
         jobs: JoinSet::new(),
-        away: HashMap::new(),
+        away: HashMap::default(),
         sync_at: Some(Instant::now()),
         cores: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
     };
@@ -68,6 +75,7 @@ pub async fn run(context: Arc<Context>) {
             biased;
             () = context.stop.cancelled() => break,
             _ = reloads.changed() => scheduler.sync_soon(Duration::ZERO),
+            _ = rosters.changed() => scheduler.sync_soon(Duration::ZERO),
             Some(finished) = scheduler.jobs.join_next_with_id() => scheduler.take_back(finished),
             () = tokio::time::sleep(next_due.min(GLANCE).to_std()) => {}
         }
@@ -85,9 +93,9 @@ impl Scheduler {
         self.waiting.entry(watch.due()).or_default().push(watch);
     }
 
-    /// Keeps `watch` if the setup still has its trigger unchanged and the clock has not been set far back.
+    /// Keeps `watch` if its trigger is still assigned and unchanged, and the clock has not been set far back.
     fn keep_if_current(&mut self, mut watch: Watch, now: Time) -> bool {
-        let current = self.setup.triggers.get(&watch.trigger.name);
+        let current = self.assigned.get(&watch.trigger.name);
         let is_same = |current: &&Arc<Trigger>| {
             Arc::ptr_eq(current, &watch.trigger) || current.origin.yaml == watch.trigger.origin.yaml
         };
@@ -114,30 +122,34 @@ impl Scheduler {
         }
     }
 
-    /// Retires the stored triggers that the setup no longer has, and loads those of the setup that are not running.
+    /// Retires the stored triggers that nobody has any more, and loads the assigned ones that are not running.
     async fn sync(&mut self) -> state::Result<()> {
         let context = self.context.clone();
-        let (setup, state, now) = (context.setup(), &context.state, context.clock.now());
+        let (setup, state) = (context.setup(), &context.state);
+        // A replica offers a trigger before it stores it, so in this order a new one never looks like an orphan.
+        let mut orphans = state.trigger_keys().await?;
+        let (roster, now) = (context.renew().await?, context.clock.now());
+        let assigned = setup.enabled().filter(|trigger| roster.runs(trigger));
+        self.assigned = assigned.map(|trigger| (trigger.name.clone(), trigger.clone())).collect();
         self.setup = setup.clone();
         for watch in std::mem::take(&mut self.waiting).into_values().flatten() {
             self.keep_if_current(watch, now);
         }
         let waiting = self.waiting.values().flatten().map(|watch| &watch.trigger);
         let running: HashSet<String> =
-            waiting.chain(self.away.values().flatten()).map(|trigger| trigger.name.clone()).collect();
-        let is_enabled = |name: &str| setup.triggers.get(name).is_some_and(|trigger| !trigger.disabled);
+            waiting.chain(self.away.values().flatten()).map(|trigger| roster.key_of(trigger)).collect();
 
-        let mut orphans = state.trigger_keys().await?;
-        orphans.retain(|key| !is_enabled(key) && !running.contains(key));
+        let loaded: HashSet<String> = setup.enabled().map(|trigger| roster.key_of(trigger)).collect();
+        orphans.retain(|key| !loaded.contains(key) && !running.contains(key) && roster.may_delete(key));
         let orphans = state.load_triggers(orphans).await?;
         let mut commits: Vec<Commit> =
             orphans.iter().map(|stored| Commit { is_final: true, ..removal(&setup, stored, now) }).collect();
 
-        let missing = setup.enabled().filter(|trigger| !running.contains(&trigger.name));
+        let assigned = setup.enabled().filter(|trigger| self.assigned.contains_key(&trigger.name));
+        let missing = assigned.filter(|trigger| !running.contains(&roster.key_of(trigger)));
+        let missing = Vec::from_iter(missing.map(|trigger| (roster.key_of(trigger), Registration::of(trigger))));
         let mut edited = Vec::new();
-        for stored in
-            state.adopt(missing.map(|trigger| (trigger.name.clone(), Registration::of(trigger))).collect(), now).await?
-        {
+        for stored in state.adopt(missing, now).await? {
             let trigger = setup.triggers[&stored.registration.name].clone();
             match edit(&setup, &trigger, &stored, now) {
                 Some(commit) => {
@@ -157,7 +169,7 @@ impl Scheduler {
                 self.enqueue(Watch::new(&context, setup.triggers[&stored.registration.name].clone(), stored, now));
             }
         }
-        context.board.start_scheduling(is_enabled);
+        context.board.start_scheduling(|name| self.assigned.contains_key(name));
         Ok(())
     }
 
@@ -167,11 +179,18 @@ impl Scheduler {
         let due = std::mem::replace(&mut self.waiting, later).into_values().flatten();
         let (batch, alone): (Vec<Watch>, Vec<Watch>) =
             due.partition(|watch| watch.trigger.source == LOCAL_SOURCE && watch.cost < SLOW);
+        let silences = Arc::new(Silences::new());
         for watches in
             [batch].into_iter().filter(|batch| !batch.is_empty()).chain(alone.into_iter().map(|watch| vec![watch]))
         {
             let triggers = watches.iter().map(|watch| watch.trigger.clone()).collect();
-            let job = self.jobs.spawn(job(self.context.clone(), self.setup.clone(), self.cores.clone(), watches));
+            let job = self.jobs.spawn(job(
+                self.context.clone(),
+                self.setup.clone(),
+                self.cores.clone(),
+                silences.clone(),
+                watches,
+            ));
             self.away.insert(job.id(), triggers);
         }
     }
@@ -195,8 +214,15 @@ fn edit(setup: &Setup, trigger: &Trigger, stored: &StoredTrigger, now: Time) -> 
 }
 
 /// Evaluates `watches`, which are all local or just one, and commits them together. Gives back those that may go on.
-async fn job(context: Arc<Context>, setup: Arc<Setup>, cores: Arc<Semaphore>, mut watches: Vec<Watch>) -> Vec<Watch> {
-    let silences = context.state.silences(context.clock.now()).await;
+async fn job(
+    context: Arc<Context>,
+    setup: Arc<Setup>,
+    cores: Arc<Semaphore>,
+    silences: Arc<Silences>,
+    mut watches: Vec<Watch>,
+) -> Vec<Watch> {
+    let silences =
+        silences.get_or_init(async || context.state.silences(context.clock.now()).await.map(Arc::new)).await.clone();
     let Ok(silences) = silences else {
         context.board.state.note("use the alert state", &silences);
         return Vec::new();

@@ -3,6 +3,7 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use super::roster::Standing;
 use super::{Context, Evaluation};
 use crate::model::{Duration, Reported, Time};
 use crate::notify::Alert;
@@ -40,6 +41,8 @@ pub struct TriggerView {
     pub file: String,
     pub firing: usize,
     pub pending: usize,
+    /// Where the state is shared: who evaluates it, and so knows its ticks, lag, warnings and evaluations.
+    pub replica: Option<String>,
     pub next_tick: Option<Time>,
     pub lag_seconds: f64,
     pub error: Option<String>,
@@ -57,6 +60,15 @@ pub struct Health {
     /// Why the files as they are now are not the ones that run.
     pub reload_error: Option<String>,
     pub recipients: Vec<QueueStatus>,
+    /// Empty unless the state is shared.
+    pub replicas: Vec<ReplicaView>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ReplicaView {
+    pub name: String,
+    pub standing: Standing,
+    pub is_this_one: bool,
 }
 
 impl Context {
@@ -101,6 +113,7 @@ impl Context {
             .collect();
         let mut counts: IndexMap<(&str, &str), usize> = IndexMap::new();
         alerts.iter().for_each(|view| *counts.entry((&view.trigger, &view.state)).or_default() += 1);
+        let roster = self.team.roster();
         let views = setup.triggers.values().map(|trigger| {
             let [firing, pending] =
                 ["firing", "pending"].map(|state| counts.get(&(trigger.name.as_str(), state)).copied().unwrap_or(0));
@@ -124,6 +137,7 @@ impl Context {
                 file: trigger.origin.place(),
                 firing,
                 pending,
+                replica: roster.runner(trigger).filter(|_| !trigger.disabled).map(|member| member.name.clone()),
                 next_tick: status.next_tick,
                 lag_seconds: status.lag(now).as_seconds(),
                 error,
@@ -149,8 +163,9 @@ impl Context {
             })
         });
         problems.extend(troubles.take(MOST_NAMED));
-        let recipients =
-            self.state.backlog().await.map_err(|error| problems.push(error.to_string())).unwrap_or_default();
+        // Asking a database that is known to be away would only delay the news of it.
+        let backlog = if self.board.lease.error().is_some() { Ok(Vec::new()) } else { self.state.backlog().await };
+        let recipients = backlog.map_err(|error| problems.push(error.to_string())).unwrap_or_default();
         for QueueStatus { recipient, pending, oldest, last_error, .. } in &recipients {
             let waited = oldest.map_or(Duration::ZERO, |oldest| now - oldest);
             if last_error.is_some() || waited > TOLERATED_WAIT {
@@ -162,6 +177,12 @@ impl Context {
             }
         }
         problems.dedup();
+        let roster = self.team.roster();
+        let replicas = roster.members.iter().map(|member| ReplicaView {
+            name: member.name.clone(),
+            standing: member.standing,
+            is_this_one: roster.is_own(member),
+        });
         Health {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             started: self.started,
@@ -169,6 +190,7 @@ impl Context {
             problems,
             reload_error: self.board.reload.error(),
             recipients,
+            replicas: replicas.collect(),
         }
     }
 }

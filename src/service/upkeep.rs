@@ -63,7 +63,8 @@ async fn look_at_triggers(context: &Context) -> bool {
     let setup = context.setup();
     let mut advisor = Advisor::new(setup.config.limits);
     let mut has_warnings = false;
-    for trigger in setup.enabled() {
+    let roster = context.team.roster();
+    for trigger in setup.enabled().filter(|trigger| roster.runs(trigger)) {
         let recent = Window::ending(context.clock.now(), trigger.measure.duration * 2);
         let found = advisor.warnings(&*context.source(&setup, &trigger.source), trigger, recent).await;
         let warnings: Vec<String> = found.iter().map(|warning| warning.brief()).collect();

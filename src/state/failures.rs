@@ -55,7 +55,7 @@ impl State {
                     params![&queue.trigger, &queue.recipient, body],
                 )? > 0
                 {
-                    outbox::insert(sql, outgoing)?;
+                    outbox::insert(sql, [outgoing])?;
                 }
             }
             for outgoing @ Outgoing { queue, .. } in &recoveries {
@@ -64,7 +64,7 @@ impl State {
                     params![&queue.trigger, &queue.recipient],
                 )? > 0
                 {
-                    outbox::insert(sql, outgoing)?;
+                    outbox::insert(sql, [outgoing])?;
                 }
             }
             Ok(())

@@ -46,10 +46,10 @@ impl Search {
     }
 }
 
-pub(super) fn insert(sql: &mut dyn Sql, entry: &HistoryEntry) -> Result<()> {
-    let body = serde_json::to_string(entry)?;
-    let values = params![&entry.trigger, entry.time, &body];
-    sql.execute("INSERT INTO history (trigger_name, tick, body) VALUES ($1, $2, $3)", values).map(drop)
+pub(super) fn insert<'a>(sql: &mut dyn Sql, entries: impl Iterator<Item = &'a HistoryEntry>) -> Result<()> {
+    let written = entries.map(|entry| Ok((entry, serde_json::to_string(entry)?))).collect::<Result<Vec<_>>>()?;
+    let runs = Vec::from_iter(written.iter().map(|(entry, body)| params![&entry.trigger, entry.time, body].to_vec()));
+    sql.execute_each("INSERT INTO history (trigger_name, tick, body) VALUES ($1, $2, $3)", &runs).map(drop)
 }
 
 impl State {

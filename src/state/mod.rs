@@ -6,17 +6,24 @@ mod failures;
 mod history;
 mod outbox;
 mod postgres;
+mod replicas;
 mod silences;
 mod sql;
 mod sqlite;
+#[cfg(all(test, unix))]
+mod tests;
+mod transfer;
 mod triggers;
 
 use std::sync::Arc;
+
+use tokio::sync::Semaphore;
 
 pub use failures::{Failing, Failure};
 pub use history::{HistoryEntry, Search};
 pub use outbox::{Attempt, Delivery, DeliveryStatus, Letter, Outgoing, Queue, QueueStatus};
 pub use postgres::SharedState;
+pub use replicas::{Offer, Presence, Renewal, Replica, home_of, local_key};
 pub use silences::Silence;
 pub use sql::Database;
 use sql::Sql;
@@ -24,6 +31,11 @@ use sql::Sql;
 pub use sql::Work;
 pub use sqlite::Sqlite;
 pub use triggers::{Commit, Registration, StoredGroup, StoredTrigger, Told};
+
+/// Of the tables, and of the JSON in them.
+const FORMAT_VERSION: i32 = 1;
+/// Further ones wait without taking a thread.
+const TRANSACTIONS_AT_ONCE: usize = 4;
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
@@ -40,15 +52,29 @@ pub type Result<T> = std::result::Result<T, StateError>;
 #[derive(Clone)]
 pub struct State {
     database: Arc<dyn Database>,
+    /// Tells this process from every other, and from itself after a restart.
+    run: String,
+    turns: Arc<Semaphore>,
+    commits: Arc<triggers::CommitQueue>,
 }
 
 impl State {
     pub fn new(database: Arc<dyn Database>) -> State {
-        State { database }
+        let (run, turns) = (uuid::Uuid::new_v4().to_string(), Arc::new(Semaphore::new(TRANSACTIONS_AT_ONCE)));
+        State { database, run, turns, commits: Arc::default() }
     }
 
     /// Runs `work` as one transaction, off the async threads.
     async fn transact<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let _turn = self.turns.acquire().await;
+        self.transact_at_once(work).await
+    }
+
+    /// For what must not wait behind other work.
+    async fn transact_at_once<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {

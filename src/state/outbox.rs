@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::sql::{Sql, params};
+use super::sql::{Row, Sql, params};
 use super::{Result, Search, State};
 use crate::model::Time;
 
@@ -86,10 +86,12 @@ pub struct QueueStatus {
     pub last_error: Option<String>,
 }
 
-pub(super) fn insert(sql: &mut dyn Sql, Outgoing { queue, queued, body }: &Outgoing) -> Result<()> {
+pub(super) fn insert<'a>(sql: &mut dyn Sql, all: impl IntoIterator<Item = &'a Outgoing>) -> Result<()> {
     let insert =
         "INSERT INTO outbox (recipient, trigger_name, status, queued, body) VALUES ($1, $2, 'pending', $3, $4)";
-    sql.execute(insert, params![&queue.recipient, &queue.trigger, *queued, body]).map(drop)
+    let runs =
+        all.into_iter().map(|new| params![&new.queue.recipient, &new.queue.trigger, new.queued, &new.body].to_vec());
+    sql.execute_each(insert, &Vec::from_iter(runs)).map(drop)
 }
 
 impl State {
@@ -105,9 +107,10 @@ impl State {
 
     pub async fn next_letter(&self, queue: Queue) -> Result<Option<Letter>> {
         self.transact(move |sql| {
-            let first = "SELECT id, queued, not_before, body FROM outbox WHERE status = 'pending' AND recipient = $1 AND trigger_name = $2 ORDER BY id LIMIT 1";
-            let row = sql.query(first, params![&queue.recipient, &queue.trigger])?.pop();
-            row.map(|row| Ok(Letter { id: row.number(0)?, queued: row.time(1)?, not_before: row.time(2)?, body: row.text(3)? })).transpose()
+            let first = "SELECT id, queued, not_before, body FROM outbox
+                WHERE status = 'pending' AND recipient = $1 AND trigger_name = $2 ORDER BY id LIMIT 1";
+            let Some(row) = sql.query(first, params![&queue.recipient, &queue.trigger])?.pop() else { return Ok(None) };
+            Ok(Some(Letter { id: row.number(0)?, queued: row.time(1)?, not_before: row.time(2)?, body: row.text(3)? }))
         })
         .await
     }
@@ -119,10 +122,13 @@ impl State {
         status: DeliveryStatus,
         not_before: Time,
     ) -> Result<()> {
+        let run = self.run.clone();
         self.transact(move |sql| {
-            let update = "UPDATE outbox SET status = $1, not_before = $2, last_error = $3, attempts = attempts + 1 WHERE id = $4 AND status = 'pending'";
-            sql.execute(update, params![status.name(), not_before, &attempt.error, id])?;
-            sql.execute("INSERT INTO attempts (delivery, made, error) VALUES ($1, $2, $3)", params![id, attempt.time, &attempt.error]).map(drop)
+            let update = "UPDATE outbox SET status = $1, not_before = $2, last_error = $3, attempts = attempts + 1,
+                holder = nullif(holder, $4) WHERE id = $5 AND status = 'pending'";
+            sql.execute(update, params![status.name(), not_before, &attempt.error, &run, id])?;
+            let insert = "INSERT INTO attempts (delivery, made, error) VALUES ($1, $2, $3)";
+            sql.execute(insert, params![id, attempt.time, &attempt.error]).map(drop)
         })
         .await
     }
@@ -138,21 +144,22 @@ impl State {
     pub async fn deliveries(&self, search: Search) -> Result<Vec<Delivery>> {
         self.transact(move |sql| {
             let status = search.status.map(|status| status.name().to_owned());
-            let rows = sql.query(
-                "SELECT id, recipient, trigger_name, status, queued, attempts, body FROM outbox
-                 WHERE id < $1 AND trigger_name = coalesce($2, trigger_name) AND status = coalesce($3, status) ORDER BY id DESC LIMIT $4",
-                params![search.before(), &search.trigger, &status, search.limit()],
-            )?;
-            let deliveries = rows.iter().map(|row| {
-                let id = row.number(0)?;
-                let attempts = sql.query("SELECT made, error FROM attempts WHERE delivery = $1 ORDER BY id DESC LIMIT $2", params![id, ATTEMPTS_SHOWN])?;
+            let newest = "SELECT id, recipient, trigger_name, status, queued, attempts, body FROM outbox
+                WHERE id < $1 AND trigger_name = coalesce($2, trigger_name) AND status = coalesce($3, status)
+                ORDER BY id DESC LIMIT $4";
+            let rows = sql.query(newest, params![search.before(), &search.trigger, &status, search.limit()])?;
+            let latest = "SELECT made, error FROM attempts WHERE delivery = $1 ORDER BY id DESC LIMIT $2";
+            let runs = rows.iter().map(|row| row.params().take(1).chain([ATTEMPTS_SHOWN.into()]).collect());
+            let attempts = sql.query_each(latest, &Vec::from_iter(runs))?;
+            let attempt = |row: &Row| Ok(Attempt { time: row.time(0)?, error: row.optional_text(1) });
+            let deliveries = rows.iter().zip(attempts).map(|(row, attempts)| {
                 Ok(Delivery {
-                    id,
+                    id: row.number(0)?,
                     queue: Queue { recipient: row.text(1)?, trigger: row.text(2)? },
                     status: row.text(3)?,
                     queued: row.time(4)?,
                     attempt_count: row.number(5)?,
-                    attempts: attempts.iter().map(|row| Ok(Attempt { time: row.time(0)?, error: row.optional_text(1) })).collect::<Result<_>>()?,
+                    attempts: attempts.iter().map(attempt).collect::<Result<_>>()?,
                     notification: row.json(6)?,
                 })
             });
@@ -165,11 +172,16 @@ impl State {
     pub async fn backlog(&self) -> Result<Vec<QueueStatus>> {
         self.transact(|sql| {
             let mut backlog = std::collections::BTreeMap::<String, QueueStatus>::new();
-            for row in sql.query("SELECT recipient, count(*), min(queued), max(last_error) FROM outbox WHERE status = 'pending' GROUP BY recipient", &[])? {
+            let pending = "SELECT recipient, count(*), min(queued), max(last_error) FROM outbox
+                WHERE status = 'pending' GROUP BY recipient";
+            for row in sql.query(pending, &[])? {
                 let status = backlog.entry(row.text(0)?).or_default();
-                (status.pending, status.oldest, status.last_error) = (row.number(1)?, Some(row.time(2)?), row.optional_text(3));
+                (status.pending, status.oldest, status.last_error) =
+                    (row.number(1)?, Some(row.time(2)?), row.optional_text(3));
             }
-            for row in sql.query("SELECT recipient, count(*) FROM outbox WHERE status = 'failed' GROUP BY recipient", &[])? {
+            for row in
+                sql.query("SELECT recipient, count(*) FROM outbox WHERE status = 'failed' GROUP BY recipient", &[])?
+            {
                 backlog.entry(row.text(0)?).or_default().failed = row.number(1)?;
             }
             Ok(backlog.into_iter().map(|(recipient, status)| QueueStatus { recipient, ..status }).collect())

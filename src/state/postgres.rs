@@ -1,17 +1,198 @@
-//! State in PostgreSQL, shared by replicas.
+//! State in the schema `ratewatch` of a PostgreSQL database, shared by replicas.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
-use crate::model::Secret;
-use crate::net::postgres::PostgresPool;
+use deadpool_postgres::Object;
+use futures_util::future::try_join_all;
+use tokio::runtime::Runtime;
+use tokio_postgres::Statement;
+use tokio_postgres::types::{ToSql, Type};
 
-pub struct SharedState {
-    url: Secret,
-    pool: PostgresPool,
-}
+use super::sql::{Database, Field, Param, Row, Sql, Work};
+use super::{FORMAT_VERSION, Result, StateError, TRANSACTIONS_AT_ONCE};
+use crate::model::{Secret, Time};
+use crate::net::postgres::{PostgresPool, describe};
+
+const CONNECT_WITHIN: Duration = Duration::from_secs(5);
+const ANSWER_WITHIN: Duration = Duration::from_secs(30);
+/// Statements that are sent without waiting for each other's answers.
+const PIPELINE: usize = 1_000;
+/// A replica that is paused in the middle of a transaction must lose its locks before it loses its lease.
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL search_path = ratewatch; \
+    SET LOCAL idle_in_transaction_session_timeout = '5s'; SET LOCAL lock_timeout = '10s'";
+
+/// The connections have a thread of their own, so that a busy service does not let its lease lapse.
+static DRIVER: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("state").enable_all().build()
+});
+
+/// What the key `state` names. Nothing connects until it is used.
+#[derive(Clone)]
+pub struct SharedState(Arc<Postgres>);
 
 impl SharedState {
-    pub fn new(url: Secret, folder: &Path) -> Result<SharedState, String> {
-        Ok(SharedState { pool: PostgresPool::new(&url, folder, None, 4)?, url })
+    pub fn new(url: Secret, folder: &Path) -> std::result::Result<SharedState, String> {
+        // One more connection is kept for the lease.
+        let pool = PostgresPool::new(&url, folder, None, TRANSACTIONS_AT_ONCE + 1)?;
+        Ok(SharedState(Arc::new(Postgres { url, pool, is_prepared: AtomicBool::new(false) })))
+    }
+
+    pub fn database(&self) -> Arc<dyn Database> {
+        self.0.clone()
+    }
+
+    /// Refuses a newer format. A server that is away is no error here: the service waits for it.
+    pub async fn check(&self) -> Result<()> {
+        let postgres = self.0.clone();
+        let version = tokio::task::spawn_blocking(move || postgres.within_transaction(stored_version)).await;
+        if let Ok(Ok(Some(version))) = version { accept(version) } else { Ok(()) }
+    }
+}
+
+impl PartialEq for SharedState {
+    fn eq(&self, other: &SharedState) -> bool {
+        self.0.url == other.0.url
+    }
+}
+
+struct Postgres {
+    url: Secret,
+    pool: PostgresPool,
+    is_prepared: AtomicBool,
+}
+
+impl Postgres {
+    fn within_transaction<T>(&self, work: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
+        let mut session = Session(wait(CONNECT_WITHIN, self.pool.connection())?);
+        let outcome = session.script(BEGIN, CONNECT_WITHIN).and_then(|()| work(&mut session));
+        let outcome = outcome.and_then(|value| session.script("COMMIT", ANSWER_WITHIN).map(|()| value));
+        if outcome.is_err() {
+            // Closing the connection rolls back, whatever state it is in. The next one may reach another database.
+            drop(Object::take(session.0));
+            self.is_prepared.store(false, Ordering::Relaxed);
+        }
+        outcome
+    }
+}
+
+impl Database for Postgres {
+    fn transact(&self, work: Work) -> Result<()> {
+        if !self.is_prepared.load(Ordering::Relaxed) {
+            self.within_transaction(prepare)?;
+            self.is_prepared.store(true, Ordering::Relaxed);
+        }
+        self.within_transaction(|session| work(session))
+    }
+}
+
+fn stored_version(session: &mut Session) -> Result<Option<i64>> {
+    let exists = "SELECT tablename::TEXT FROM pg_tables WHERE schemaname = 'ratewatch' AND tablename = 'format'";
+    if session.query(exists, &[])?.is_empty() {
+        return Ok(None);
+    }
+    session.query("SELECT version FROM format", &[])?.first().map(|row| row.number(0)).transpose()
+}
+
+fn accept(version: i64) -> Result<()> {
+    if version <= FORMAT_VERSION.into() {
+        return Ok(());
+    }
+    Err(StateError(format!(
+        "the state in PostgreSQL has format version {version}, and this ratewatch reads up to {FORMAT_VERSION}; \
+         use a newer ratewatch"
+    )))
+}
+
+/// Creates the tables unless they are there. Replicas that start together take turns.
+fn prepare(session: &mut Session) -> Result<()> {
+    session.script("SELECT pg_advisory_xact_lock(hashtext('ratewatch'))", ANSWER_WITHIN)?;
+    if let Some(version) = stored_version(session)? {
+        return accept(version);
+    }
+    // `IF NOT EXISTS` would need the right to create schemas even where an administrator has made this one.
+    if session.query("SELECT nspname::TEXT FROM pg_namespace WHERE nspname = 'ratewatch'", &[])?.is_empty() {
+        session.script("CREATE SCHEMA ratewatch", ANSWER_WITHIN)?;
+    }
+    let tables = include_str!("schema.sql").replace("SERIAL_KEY", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY");
+    // With room left in each page, a tick rewrites its trigger's row in place and touches no index.
+    let script = format!(
+        "{tables} ALTER TABLE triggers SET (fillfactor = 50); \
+         CREATE TABLE format (version BIGINT NOT NULL); INSERT INTO format VALUES ({FORMAT_VERSION})"
+    );
+    session.script(&script, ANSWER_WITHIN)
+}
+
+fn wait<T>(limit: Duration, work: impl Future<Output = std::result::Result<T, String>>) -> Result<T> {
+    let outcome = DRIVER.as_ref().map_err(ToString::to_string).and_then(|driver| {
+        let timely = driver.block_on(async { tokio::time::timeout(limit, work).await });
+        timely.map_err(|_| format!("no answer within {} s", limit.as_secs()))?
+    });
+    outcome.map_err(|cause| StateError(format!("the state in PostgreSQL is not available: {cause}")))
+}
+
+type Values = Vec<Box<dyn ToSql + Sync>>;
+
+struct Session(Object);
+
+impl Session {
+    fn script(&self, statements: &str, limit: Duration) -> Result<()> {
+        wait(limit, async { self.0.batch_execute(statements).await.map_err(|error| describe(&error)) })
+    }
+
+    fn each<T>(
+        &self,
+        statement: &str,
+        runs: &[Vec<Param>],
+        run: impl AsyncFn(&Statement, &[&(dyn ToSql + Sync)]) -> std::result::Result<T, tokio_postgres::Error>,
+    ) -> Result<Vec<T>> {
+        let mut answers = Vec::with_capacity(runs.len());
+        for runs in runs.chunks(PIPELINE) {
+            let types = Vec::from_iter(runs[0].iter().map(|param| match param {
+                Param::Number(_) => Type::INT8,
+                Param::Text(_) => Type::TEXT,
+            }));
+            let all = async {
+                let statement = self.0.prepare_typed_cached(statement, &types).await?;
+                let one = async |values: Values| run(&statement, &Vec::from_iter(values.iter().map(Box::as_ref))).await;
+                try_join_all(runs.iter().map(|params| one(params.iter().map(value).collect()))).await
+            };
+            answers.extend(wait(ANSWER_WITHIN, async { all.await.map_err(|error| describe(&error)) })?);
+        }
+        Ok(answers)
+    }
+}
+
+fn value(param: &Param) -> Box<dyn ToSql + Sync> {
+    match *param {
+        Param::Number(number) => Box::new(number),
+        // PostgreSQL's text cannot hold a NUL. Labels are safe, since JSON escapes it.
+        Param::Text(text) => Box::new(text.map(|text| text.replace('\0', "\u{fffd}"))),
+    }
+}
+
+fn read_row(row: &tokio_postgres::Row) -> Row {
+    let field = |index| {
+        row.try_get(index).map(Field::Number).or_else(|_| row.try_get(index).map(Field::Text)).unwrap_or(Field::Null)
+    };
+    Row((0..row.len()).map(field).collect())
+}
+
+impl Sql for Session {
+    fn execute_each(&mut self, statement: &'static str, runs: &[Vec<Param>]) -> Result<Vec<u64>> {
+        self.each(statement, runs, async |statement, values| self.0.execute(statement, values).await)
+    }
+
+    fn query_each(&mut self, statement: &'static str, runs: &[Vec<Param>]) -> Result<Vec<Vec<Row>>> {
+        self.each(statement, runs, async |statement, values| {
+            Ok(self.0.query(statement, values).await?.iter().map(read_row).collect())
+        })
+    }
+
+    fn clock(&mut self) -> Result<Option<Time>> {
+        let rows = self.query("SELECT (extract(epoch FROM clock_timestamp()) * 1e9)::BIGINT", &[])?;
+        rows.first().map(|row| row.time(0)).transpose()
     }
 }

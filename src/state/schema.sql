@@ -32,6 +32,8 @@ CREATE TABLE outbox (
     not_before BIGINT NOT NULL DEFAULT 0,
     attempts BIGINT NOT NULL DEFAULT 0,
     last_error TEXT,
+    -- The run of the replica that is sending it.
+    holder TEXT,
     body TEXT NOT NULL
 );
 CREATE INDEX pending_deliveries ON outbox (recipient, trigger_name, id) WHERE status = 'pending';
@@ -67,3 +69,16 @@ CREATE TABLE reported_failures (
     body TEXT NOT NULL,
     PRIMARY KEY (subject, recipient)
 );
+
+-- A lease for each replica. `id` outlives a restart, and `run` does not. `digest` is that of `offer`.
+CREATE TABLE replicas (
+    id TEXT PRIMARY KEY,
+    run TEXT NOT NULL,
+    name TEXT NOT NULL,
+    expires BIGINT NOT NULL,
+    digest TEXT NOT NULL,
+    offer TEXT NOT NULL
+);
+
+-- The states that were moved in, so that none is moved twice.
+CREATE TABLE transfers (fingerprint TEXT PRIMARY KEY);

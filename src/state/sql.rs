@@ -76,6 +76,15 @@ impl Row {
         self.optional_text(index).ok_or_else(|| unexpected(index))
     }
 
+    /// The fields, to be written elsewhere. Only columns of text hold nulls.
+    pub fn params(&self) -> impl Iterator<Item = Param<'_>> {
+        self.0.iter().map(|field| match field {
+            Field::Null => Param::Text(None),
+            Field::Number(number) => (*number).into(),
+            Field::Text(text) => text.into(),
+        })
+    }
+
     /// SQL's null reads as JSON's.
     pub fn json<T: DeserializeOwned>(&self, index: usize) -> Result<T> {
         Ok(serde_json::from_str(self.optional_text(index).as_deref().unwrap_or("null"))?)
@@ -88,9 +97,23 @@ fn unexpected(index: usize) -> StateError {
 
 /// An open transaction. Parameters are written `$1`, `$2` and so on.
 pub trait Sql {
-    /// Gives the number of rows changed.
-    fn execute(&mut self, statement: &'static str, params: &[Param]) -> Result<u64>;
-    fn query(&mut self, statement: &'static str, params: &[Param]) -> Result<Vec<Row>>;
+    /// Runs a statement once for each list of parameters, in order, and gives the number of rows that each changed.
+    /// A remote database takes them all in one round trip.
+    fn execute_each(&mut self, statement: &'static str, runs: &[Vec<Param>]) -> Result<Vec<u64>>;
+    fn query_each(&mut self, statement: &'static str, runs: &[Vec<Param>]) -> Result<Vec<Vec<Row>>>;
+
+    /// The time of a database that runs apart from this process.
+    fn clock(&mut self) -> Result<Option<Time>> {
+        Ok(None)
+    }
+
+    fn execute(&mut self, statement: &'static str, params: &[Param]) -> Result<u64> {
+        Ok(self.execute_each(statement, &[params.to_vec()])?.pop().unwrap_or(0))
+    }
+
+    fn query(&mut self, statement: &'static str, params: &[Param]) -> Result<Vec<Row>> {
+        Ok(self.query_each(statement, &[params.to_vec()])?.pop().unwrap_or_default())
+    }
 }
 
 pub type Work<'a> = Box<dyn FnOnce(&mut dyn Sql) -> Result<()> + 'a>;

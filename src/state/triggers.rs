@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::to_string;
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
+use tokio::sync::oneshot;
 
 use super::sql::{Sql, params};
-use super::{Failure, HistoryEntry, Outgoing, Result, State, history, outbox};
+use super::{Failure, HistoryEntry, Outgoing, Result, State, StateError, history, outbox};
 use crate::engine::GroupState;
 use crate::model::{Group, Time};
 use crate::trigger::{Severity, Trigger};
@@ -119,6 +120,14 @@ pub struct ActiveAlert {
     pub group: StoredGroup,
 }
 
+type Caller = (Vec<Commit>, oneshot::Sender<Result<Vec<bool>>>);
+
+#[derive(Default)]
+pub(super) struct CommitQueue {
+    waiting: parking_lot::Mutex<Vec<Caller>>,
+    turn: tokio::sync::Mutex<()>,
+}
+
 impl State {
     pub async fn trigger_keys(&self) -> Result<Vec<String>> {
         self.transact(|sql| sql.query("SELECT key FROM triggers", &[])?.iter().map(|row| row.text(0)).collect()).await
@@ -127,31 +136,53 @@ impl State {
     /// The state under each key. One that has none gets its registration, and starts after `now`.
     pub async fn adopt(&self, triggers: Vec<(String, Registration)>, now: Time) -> Result<Vec<StoredTrigger>> {
         self.transact(move |sql| {
-            let mut stored = Vec::new();
-            for (key, registration) in &triggers {
-                let written = to_string(registration)?;
-// A random first revision keeps a commit for a deleted trigger from fitting its successor.
-                let values = params![key, &registration.name, fastrand::i64(0..1 << 60), now, &written];
-                sql.execute("INSERT INTO triggers (key, name, revision, last_tick, registration) VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING", values)?;
-                stored.extend(load(sql, key)?);
-            }
-            Ok(stored)
+            let written = triggers.iter().map(|(_, new)| to_string(new)).collect::<serde_json::Result<Vec<_>>>()?;
+            // A random first revision keeps a commit for a deleted trigger from fitting its successor.
+            let runs = triggers.iter().zip(&written).map(|((key, registration), written)| {
+                params![key, &registration.name, fastrand::i64(0..1 << 60), now, written].to_vec()
+            });
+            let insert = "INSERT INTO triggers VALUES ($1, $2, $3, $4, $5, NULL) ON CONFLICT DO NOTHING";
+            sql.execute_each(insert, &Vec::from_iter(runs))?;
+            load(sql, triggers.iter().map(|(key, _)| key))
         })
         .await
     }
 
     pub async fn load_triggers(&self, keys: Vec<String>) -> Result<Vec<StoredTrigger>> {
-        self.transact(move |sql| keys.iter().filter_map(|key| load(sql, key).transpose()).collect()).await
+        self.transact(move |sql| load(sql, keys.iter())).await
     }
 
     /// Tells for each commit whether it was stored; it is not if someone else has moved the trigger on.
+    /// Callers that wait together share one transaction, and so one sync.
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Vec<bool>> {
-        self.transact(move |sql| commits.iter().map(|commit| apply(sql, commit)).collect()).await
+        let (reply, outcome) = oneshot::channel();
+        self.commits.waiting.lock().push((commits, reply));
+        let state = self.clone();
+        // The task goes on for the others even if this caller stops waiting.
+        tokio::spawn(async move { state.commit_waiting().await });
+        outcome.await.map_err(|_| StateError("the commit did not run".to_owned()))?
+    }
+
+    async fn commit_waiting(&self) {
+        let _turn = self.commits.turn.lock().await;
+        let (mut all, mut callers) = (Vec::new(), Vec::new());
+        for (commits, reply) in std::mem::take(&mut *self.commits.waiting.lock()) {
+            callers.push((all.len()..all.len() + commits.len(), reply));
+            all.extend(commits);
+        }
+        if !callers.is_empty() {
+            let outcome = self.transact(move |sql| apply(sql, &all)).await;
+            for (own, reply) in callers {
+                _ = reply.send(outcome.as_ref().map(|stored| stored[own].to_vec()).map_err(Clone::clone));
+            }
+        }
     }
 
     pub async fn active_alerts(&self) -> Result<Vec<ActiveAlert>> {
         self.transact(|sql| {
-            let rows = sql.query("SELECT labels, state, told, alert, name FROM alert_groups JOIN triggers ON key = trigger_key WHERE alert IS NOT NULL ORDER BY name, labels", &[])?;
+            let active = "SELECT labels, state, told, alert, name FROM alert_groups JOIN triggers ON key = trigger_key
+                WHERE alert IS NOT NULL ORDER BY name, labels";
+            let rows = sql.query(active, &[])?;
             rows.iter().map(|row| Ok(ActiveAlert { trigger: row.text(4)?, group: read_group(row)? })).collect()
         })
         .await
@@ -167,23 +198,24 @@ fn read_group(row: &super::sql::Row) -> Result<StoredGroup> {
     })
 }
 
-fn load(sql: &mut dyn Sql, key: &str) -> Result<Option<StoredTrigger>> {
-    let Some(row) = sql
-        .query("SELECT revision, last_tick, registration, failure FROM triggers WHERE key = $1", params![key])?
-        .pop()
-    else {
-        return Ok(None);
-    };
-    let groups =
-        sql.query("SELECT labels, state, told, alert FROM alert_groups WHERE trigger_key = $1", params![key])?;
-    Ok(Some(StoredTrigger {
-        key: key.to_owned(),
-        revision: row.number(0)?,
-        last_tick: row.time(1)?,
-        registration: row.json(2)?,
-        failure: row.json(3)?,
-        groups: groups.iter().map(read_group).collect::<Result<_>>()?,
-    }))
+/// The revision is read before the groups. If another replica commits between the two, it is stale, and fits no commit.
+fn load<'a>(sql: &mut dyn Sql, keys: impl Iterator<Item = &'a String>) -> Result<Vec<StoredTrigger>> {
+    let keys = Vec::from_iter(keys.map(|key| params![key].to_vec()));
+    let triggers =
+        sql.query_each("SELECT key, revision, last_tick, registration, failure FROM triggers WHERE key = $1", &keys)?;
+    let groups = sql.query_each("SELECT labels, state, told, alert FROM alert_groups WHERE trigger_key = $1", &keys)?;
+    let found = triggers.into_iter().zip(groups).filter_map(|(mut rows, groups)| Some((rows.pop()?, groups)));
+    let stored = found.map(|(row, groups)| {
+        Ok(StoredTrigger {
+            key: row.text(0)?,
+            revision: row.number(1)?,
+            last_tick: row.time(2)?,
+            registration: row.json(3)?,
+            failure: row.json(4)?,
+            groups: groups.iter().map(read_group).collect::<Result<_>>()?,
+        })
+    });
+    stored.collect()
 }
 
 /// A group's labels in JSON, and their digest.
@@ -192,33 +224,42 @@ fn identify(group: &Group) -> Result<(String, String)> {
     Ok((base64::prelude::BASE64_STANDARD.encode(&Sha256::digest(&labels)[..15]), labels))
 }
 
-fn apply(sql: &mut dyn Sql, commit: &Commit) -> Result<bool> {
-    let key = &commit.key;
-    let failure = commit.failure.as_ref().map(to_string).transpose()?;
+fn apply(sql: &mut dyn Sql, commits: &[Commit]) -> Result<Vec<bool>> {
+    let failures = commits.iter().map(|commit| commit.failure.as_ref().map(to_string).transpose());
+    let failures = failures.collect::<serde_json::Result<Vec<_>>>()?;
+    let runs = commits
+        .iter()
+        .zip(&failures)
+        .map(|(commit, failure)| params![commit.last_tick, failure, &commit.key, commit.revision].to_vec());
     let advance =
         "UPDATE triggers SET revision = revision + 1, last_tick = $1, failure = $2 WHERE key = $3 AND revision = $4";
-    if sql.execute(advance, params![commit.last_tick, &failure, key, commit.revision])? == 0 {
-        return Ok(false);
-    }
-    if let Some(registration) = &commit.registration {
+    let is_stored = Vec::from_iter(sql.execute_each(advance, &Vec::from_iter(runs))?.into_iter().map(|rows| rows > 0));
+    let stored = || commits.iter().zip(&is_stored).filter_map(|(commit, &is_stored)| is_stored.then_some(commit));
+    stored().try_for_each(|commit| write_groups(sql, commit))?;
+    history::insert(sql, stored().flat_map(|commit| &commit.history))?;
+    outbox::insert(sql, stored().flat_map(|commit| &commit.outgoing))?;
+    for Commit { key, registration, .. } in stored().filter(|commit| commit.registration.is_some()) {
         sql.execute("UPDATE triggers SET registration = $1 WHERE key = $2", params![&to_string(registration)?, key])?;
     }
-    for group in &commit.forgotten {
-        sql.execute("DELETE FROM alert_groups WHERE trigger_key = $1 AND id = $2", params![key, &identify(group)?.0])?;
-    }
-    for StoredGroup { group, state, told, alert } in &commit.changed {
-        let (id, labels) = identify(group)?;
+    let deleted = Vec::from_iter(stored().filter(|commit| commit.is_final).map(|commit| params![&commit.key].to_vec()));
+    sql.execute_each("DELETE FROM alert_groups WHERE trigger_key = $1", &deleted)?;
+    sql.execute_each("DELETE FROM triggers WHERE key = $1", &deleted)?;
+    Ok(is_stored)
+}
+
+fn write_groups(sql: &mut dyn Sql, Commit { key, forgotten, changed, .. }: &Commit) -> Result<()> {
+    let forgotten = forgotten.iter().map(identify).collect::<Result<Vec<_>>>()?;
+    let runs = Vec::from_iter(forgotten.iter().map(|(id, _)| params![key, id].to_vec()));
+    sql.execute_each("DELETE FROM alert_groups WHERE trigger_key = $1 AND id = $2", &runs)?;
+
+    let written = changed.iter().map(|StoredGroup { group, state, told, alert }| {
         let told = (!told.is_empty()).then(|| to_string(told)).transpose()?;
-        sql.execute(
-            "INSERT INTO alert_groups VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (trigger_key, id) DO UPDATE SET state = $4, told = $5, alert = $6",
-            params![key, &id, &labels, &to_string(state)?, &told, &alert.as_ref().map(ToString::to_string)],
-        )?;
-    }
-    commit.history.iter().try_for_each(|entry| history::insert(sql, entry))?;
-    commit.outgoing.iter().try_for_each(|outgoing| outbox::insert(sql, outgoing))?;
-    if commit.is_final {
-        sql.execute("DELETE FROM alert_groups WHERE trigger_key = $1", params![key])?;
-        sql.execute("DELETE FROM triggers WHERE key = $1", params![key])?;
-    }
-    Ok(true)
+        Ok((identify(group)?, to_string(state)?, told, alert.as_ref().map(ToString::to_string)))
+    });
+    let written = written.collect::<Result<Vec<_>>>()?;
+    let runs =
+        written.iter().map(|((id, labels), state, told, alert)| params![key, id, labels, state, told, alert].to_vec());
+    let upsert = "INSERT INTO alert_groups VALUES ($1, $2, $3, $4, $5, $6)
+        ON CONFLICT (trigger_key, id) DO UPDATE SET state = $4, told = $5, alert = $6";
+    sql.execute_each(upsert, &Vec::from_iter(runs)).map(drop)
 }

@@ -26,6 +26,7 @@ use tokio::sync::oneshot;
 
 pub use blocks::{MetricReader, Run};
 pub use catalog::{EventRows, Metric, Snapshot};
+pub use database::lock;
 pub use table::{Columns, Table};
 
 use crate::engine::Downtime;

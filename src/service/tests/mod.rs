@@ -5,6 +5,7 @@ mod delivery;
 mod downtime;
 mod failing;
 mod lifecycle;
+mod replicas;
 mod silences;
 mod simulation;
 mod world;

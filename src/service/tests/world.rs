@@ -14,7 +14,7 @@ use crate::engine::{Budget, Downtime};
 use crate::model::{Aggregate, Duration, Events, Grid, Selection, SeriesPoints, Time, Value, Window};
 use crate::notify::{Channel, Notification, SendError};
 use crate::service::config::Config;
-use crate::service::{Clock, Context, Setup, courier, failures, scheduler};
+use crate::service::{Clock, Context, Identity, Setup, courier, failures, scheduler, team};
 use crate::source::{FileSource, Names, Source, SourceError};
 use crate::state::{self, Database, Sqlite, State, StateError, Work};
 use crate::trigger::load_text;
@@ -78,6 +78,7 @@ impl Outside {
 #[derive(Clone)]
 struct Life {
     is_alive: Arc<AtomicBool>,
+    is_cut_off: Arc<AtomicBool>,
     outside: Arc<Mutex<Outside>>,
     clock: Clock,
 }
@@ -96,6 +97,9 @@ struct Mortal<T>(Life, T);
 
 impl Database for Mortal<Arc<dyn Database>> {
     fn transact(&self, work: Work) -> state::Result<()> {
+        if self.0.is_cut_off.load(Ordering::SeqCst) {
+            return Err(StateError("the database is away".to_owned()));
+        }
         let step = || if self.0.survives_step() { Ok(()) } else { Err(StateError("the process died".to_owned())) };
         // Dying inside the transaction rolls it back; dying after it does not.
         step().and_then(|()| self.1.transact(Box::new(|sql| work(sql).and_then(|()| step())))).and_then(|()| step())
@@ -181,6 +185,7 @@ pub struct World {
     pub local: Option<Arc<dyn Source>>,
     triggers: String,
     database: Arc<dyn Database>,
+    identity: Option<Identity>,
     running: Option<(Life, Arc<Context>, JoinSet<()>)>,
 }
 
@@ -198,8 +203,25 @@ impl World {
             local: None,
             triggers: triggers.to_owned(),
             database: Arc::new(Sqlite::in_memory()),
+            identity: None,
             running: None,
         }
+    }
+
+    /// A service that shares this world's clock, rows, receivers and database.
+    pub fn replica(&self, id: &str) -> World {
+        World {
+            outside: self.outside.clone(),
+            clock: self.clock.clone(),
+            database: self.database.clone(),
+            identity: Some(Identity { id: id.to_owned(), name: id.to_owned() }),
+            ..World::new(&self.triggers)
+        }
+    }
+
+    /// Keeps the running service from its database, or lets it through again.
+    pub fn cut_off(&self, is_cut_off: bool) {
+        self.running.iter().for_each(|(life, ..)| life.is_cut_off.store(is_cut_off, Ordering::SeqCst));
     }
 
     /// Gives `host` a row at each of `seconds`, which arrives `lateness` seconds later.
@@ -239,13 +261,16 @@ impl World {
         self.kill();
         let life = Life {
             is_alive: Arc::new(AtomicBool::new(true)),
+            is_cut_off: Arc::default(),
             outside: self.outside.clone(),
             clock: self.clock.clone(),
         };
         let state = State::new(Arc::new(Mortal(life.clone(), self.database.clone())));
         let local = self.local.clone().unwrap_or(Arc::new(Feed { life: life.clone(), is_far: false }));
-        let context = Arc::new(Context::new(self.clock.clone(), state, local, self.setup(&life), Default::default()));
+        let (clock, identity, setup) = (self.clock.clone(), self.identity.clone(), self.setup(&life));
+        let context = Arc::new(Context::new(clock, state, identity, local, setup, Default::default()));
         let mut tasks = JoinSet::new();
+        tasks.spawn(team::keep_lease(context.clone()));
         tasks.spawn(scheduler::run(context.clone()));
         tasks.spawn(courier::run(context.clone()));
         tasks.spawn(failures::run(context.clone()));

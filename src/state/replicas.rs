@@ -1,0 +1,129 @@
+//! Replicas' leases, on the database's clock, and their holds on notifications that are being sent.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::sql::{Sql, params};
+use super::{Result, State};
+use crate::model::{Duration, Time};
+
+/// A replica that has not been heard of for this long is dropped from the list.
+const FORGOTTEN_AFTER: Duration = Duration::hours(24);
+
+/// The work that a replica has loaded, and so could take.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Offer {
+    /// Without those on `local` data, which no other could take.
+    pub triggers: BTreeSet<String>,
+    pub recipients: BTreeSet<String>,
+}
+
+/// What a replica says of itself.
+pub struct Presence {
+    id: String,
+    name: String,
+    offer: String,
+    digest: String,
+}
+
+impl Presence {
+    pub fn new(id: &str, name: &str, offer: &Offer) -> Result<Presence> {
+        let offer = serde_json::to_string(offer)?;
+        Ok(Presence { id: id.to_owned(), name: name.to_owned(), digest: digest(&offer), offer })
+    }
+
+    pub(super) fn write(&self, sql: &mut dyn Sql, run: &str, expires: Time) -> Result<()> {
+        let upsert = "INSERT INTO replicas VALUES ($1, $2, $3, $4, $5, $6)
+            ON CONFLICT (id) DO UPDATE SET run = $2, name = $3, expires = $4, digest = $5, offer = $6";
+        sql.execute(upsert, params![&self.id, run, &self.name, expires, &self.digest, &self.offer]).map(drop)
+    }
+}
+
+pub(super) fn digest(text: &str) -> String {
+    Sha256::digest(text)[..16].iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+#[derive(Debug)]
+pub struct Replica {
+    pub id: String,
+    pub name: String,
+    /// What is left of its lease; negative once that has lapsed.
+    pub left: Duration,
+    /// Of its offer.
+    pub digest: String,
+    /// Absent if the asker knew the digest.
+    pub offer: Option<Offer>,
+}
+
+pub struct Renewal {
+    pub replicas: Vec<Replica>,
+    /// The lease was last held by another process with the same id.
+    pub was_taken: bool,
+}
+
+/// The key of a trigger on a replica's own data. No trigger's name holds a line break.
+pub fn local_key(name: &str, replica: &str) -> String {
+    format!("{name}\n{replica}")
+}
+
+/// The replica whose own data the trigger with this key is on.
+pub fn home_of(key: &str) -> Option<&str> {
+    key.split_once('\n').map(|(_, replica)| replica)
+}
+
+impl State {
+    /// Extends this replica's lease, and lists all. Offers can be large, so those in `known` are not sent again.
+    pub async fn renew(
+        &self,
+        presence: std::sync::Arc<Presence>,
+        lease: Duration,
+        known: Vec<String>,
+        own_clock: Time,
+    ) -> Result<Renewal> {
+        let run = self.run.clone();
+        self.transact_at_once(move |sql| {
+            let (now, id) = (sql.clock()?.unwrap_or(own_clock), &presence.id);
+            let extend = "UPDATE replicas SET expires = $1 WHERE id = $2 AND run = $3 AND digest = $4";
+            let mut was_taken = false;
+            if sql.execute(extend, params![now + lease, id, &run, &presence.digest])? == 0 {
+                let other = "SELECT id FROM replicas WHERE id = $1 AND run <> $2";
+                was_taken = !sql.query(other, params![id, &run])?.is_empty();
+                presence.write(sql, &run, now + lease)?;
+            }
+            sql.execute("DELETE FROM replicas WHERE expires < $1", params![now - FORGOTTEN_AFTER])?;
+            let list = "SELECT id, name, expires, digest, CASE WHEN $1 NOT LIKE '%' || digest || '%' THEN offer END
+                FROM replicas ORDER BY id";
+            let replicas = sql.query(list, params![&known.join(" ")])?.into_iter().map(|row| {
+                let (id, name, left) = (row.text(0)?, row.text(1)?, row.time(2)? - now);
+                Ok(Replica { id, name, left, digest: row.text(3)?, offer: row.json(4)? })
+            });
+            Ok(Renewal { replicas: replicas.collect::<Result<_>>()?, was_taken })
+        })
+        .await
+    }
+
+    /// Ends this replica's lease, so that the others need not wait for it to lapse.
+    pub async fn leave(&self, own_clock: Time) -> Result<()> {
+        let run = self.run.clone();
+        self.transact_at_once(move |sql| {
+            let now = sql.clock()?.unwrap_or(own_clock);
+            sql.execute("UPDATE replicas SET expires = $1 WHERE run = $2", params![now, &run]).map(drop)
+        })
+        .await
+    }
+
+    /// Keeps other replicas from a notification until an attempt is recorded, or this one's lease lapses.
+    /// False if it is no longer pending, or another is sending it.
+    pub async fn hold_letter(&self, id: i64, own_clock: Time) -> Result<bool> {
+        let run = self.run.clone();
+        self.transact(move |sql| {
+            let hold = "UPDATE outbox SET holder = $1 WHERE id = $2 AND status = 'pending'
+                AND coalesce(holder, '') NOT IN (SELECT run FROM replicas WHERE run <> $1 AND expires > $3)";
+            let now = sql.clock()?.unwrap_or(own_clock);
+            Ok(sql.execute(hold, params![&run, id, now])? > 0)
+        })
+        .await
+    }
+}

@@ -1,0 +1,162 @@
+//! Adding one machine's state to that which replicas share.
+
+use std::collections::HashMap;
+
+use super::replicas::{digest, local_key};
+use super::sql::{Param, Row, Sql, params};
+use super::{Offer, Presence, Registration, Result, State};
+use crate::model::Time;
+use crate::trigger::LOCAL_SOURCE;
+
+/// Rows of a long table that are in memory at once.
+const PAGE: i64 = 5_000;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Moved {
+    pub triggers: usize,
+    /// Triggers that the shared state had already, and keeps as it had them.
+    pub kept: Vec<String>,
+    pub deliveries: usize,
+    pub history: usize,
+    pub silences: usize,
+}
+
+impl State {
+    /// Whether someone is still owed a notification: one that waits, or the end of an alert.
+    pub async fn owes_notifications(&self) -> Result<bool> {
+        let owed = "SELECT 1 FROM outbox WHERE status = 'pending' UNION ALL
+            SELECT 1 FROM alert_groups WHERE told IS NOT NULL UNION ALL SELECT 1 FROM reported_failures LIMIT 1";
+        self.transact(|sql| Ok(!sql.query(owed, &[])?.is_empty())).await
+    }
+
+    /// Copies all of `source`, in one transaction, as that of the replica `id`. None if just that was copied before.
+    pub async fn absorb(&self, source: State, id: String, name: String, now: Time) -> Result<Option<Moved>> {
+        self.transact(move |to| {
+            let mut moved = None;
+            source.database.transact(Box::new(|from| {
+                let mark = fingerprint(from, &id)?;
+                if to.execute("INSERT INTO transfers VALUES ($1) ON CONFLICT DO NOTHING", params![&mark])? > 0 {
+                    let now = to.clock()?.unwrap_or(now);
+                    let mut transfer = Transfer { from, to, moved: Moved::default() };
+                    let offer = transfer.triggers(&id)?;
+                    transfer.deliveries()?;
+                    transfer.the_rest()?;
+                    moved = Some(transfer.moved);
+                    // Listed, the replica keeps the others from deleting its triggers before it starts.
+                    Presence::new(&id, &name, &offer)?.write(to, "moved", now)?;
+                }
+                Ok(())
+            }))?;
+            Ok(moved)
+        })
+        .await
+    }
+}
+
+/// Differs once the state has been used again.
+fn fingerprint(sql: &mut dyn Sql, id: &str) -> Result<String> {
+    let marks = "SELECT key, revision FROM triggers UNION ALL SELECT id, ends FROM silences
+        UNION ALL SELECT '', max(id) FROM outbox ORDER BY 1, 2";
+    let marks = sql
+        .query(marks, &[])?
+        .into_iter()
+        .map(|row| format!("{} {}", row.optional_text(0).unwrap_or_default(), row.number(1).unwrap_or(0)));
+    Ok(digest(&format!("{id} {}", Vec::from_iter(marks).join(" "))))
+}
+
+struct Transfer<'a> {
+    from: &'a mut dyn Sql,
+    to: &'a mut dyn Sql,
+    moved: Moved,
+}
+
+impl Transfer<'_> {
+    fn triggers(&mut self, id: &str) -> Result<Offer> {
+        let (from, to, mut offer) = (&mut *self.from, &mut *self.to, Offer::default());
+        let has_alerts = |sql: &mut dyn Sql, key: &str| {
+            let any = "SELECT id FROM alert_groups WHERE trigger_key = $1 AND alert IS NOT NULL LIMIT 1";
+            sql.query(any, params![key]).map(|rows| !rows.is_empty())
+        };
+        for row in from.query("SELECT name, last_tick, registration, failure FROM triggers ORDER BY name", &[])? {
+            let (name, mut last_tick) = (row.text(0)?, row.time(1)?);
+            let is_local = row.json::<Registration>(2)?.source == LOCAL_SOURCE;
+            let key = if is_local { local_key(&name, id) } else { name.clone() };
+            offer.triggers.extend((!is_local).then(|| name.clone()));
+            if let Some(shared) = to.query("SELECT last_tick FROM triggers WHERE key = $1", params![&key])?.pop() {
+                if has_alerts(to, &key)? || !has_alerts(from, &name)? {
+                    self.moved.kept.push(name);
+                    continue;
+                }
+                last_tick = last_tick.max(shared.time(0)?);
+                to.execute("DELETE FROM triggers WHERE key = $1", params![&key])?;
+                to.execute("DELETE FROM alert_groups WHERE trigger_key = $1", params![&key])?;
+            }
+            let (registration, failure) = (row.text(2)?, row.optional_text(3));
+            let values = params![&key, &name, fastrand::i64(0..1 << 60), last_tick, &registration, &failure];
+            to.execute("INSERT INTO triggers VALUES ($1, $2, $3, $4, $5, $6)", values)?;
+            let groups = "SELECT $1, id, labels, state, told, alert FROM alert_groups WHERE trigger_key = $2";
+            let groups = from.query(groups, params![&key, &name])?;
+            to.execute_each("INSERT INTO alert_groups VALUES ($1, $2, $3, $4, $5, $6)", &runs(&groups, 0))?;
+            self.moved.triggers += 1;
+        }
+        Ok(offer)
+    }
+
+    /// They get new numbers, in the same order. The ids that receivers see are in their bodies, and stay.
+    fn deliveries(&mut self) -> Result<()> {
+        let mut numbers = HashMap::new();
+        let select = "SELECT id, recipient, trigger_name, status, queued, not_before, attempts, last_error, body
+            FROM outbox WHERE id > $1 ORDER BY id LIMIT $2";
+        let insert =
+            "INSERT INTO outbox (recipient, trigger_name, status, queued, not_before, attempts, last_error, body)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING id";
+        self.moved.deliveries = self.in_pages(select, |to, rows| {
+            for (old, new) in rows.iter().zip(to.query_each(insert, &runs(rows, 1))?.iter().flatten()) {
+                numbers.insert(old.number(0)?, new.number(0)?);
+            }
+            Ok(())
+        })?;
+        let select = "SELECT id, delivery, made, error FROM attempts WHERE id > $1 ORDER BY id LIMIT $2";
+        let copied = self.in_pages(select, |to, rows| {
+            let renumbered = rows.iter().filter_map(|row| {
+                let delivery = *numbers.get(&row.number(1).ok()?)?;
+                Some([delivery.into()].into_iter().chain(row.params().skip(2)).collect())
+            });
+            let insert = "INSERT INTO attempts (delivery, made, error) VALUES ($1, $2, $3)";
+            to.execute_each(insert, &Vec::from_iter(renumbered)).map(drop)
+        });
+        copied.map(drop)
+    }
+
+    fn the_rest(&mut self) -> Result<()> {
+        let select = "SELECT id, trigger_name, tick, body FROM history WHERE id > $1 ORDER BY id LIMIT $2";
+        let insert = "INSERT INTO history (trigger_name, tick, body) VALUES ($1, $2, $3)";
+        self.moved.history = self.in_pages(select, |to, rows| to.execute_each(insert, &runs(rows, 1)).map(drop))?;
+        let silences = self.from.query("SELECT id, ends, body FROM silences", &[])?;
+        self.to.execute_each("INSERT INTO silences VALUES ($1, $2, $3) ON CONFLICT DO NOTHING", &runs(&silences, 0))?;
+        self.moved.silences = silences.len();
+        let reported = self.from.query("SELECT subject, recipient, body FROM reported_failures", &[])?;
+        let insert = "INSERT INTO reported_failures VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+        self.to.execute_each(insert, &runs(&reported, 0)).map(drop)
+    }
+
+    /// `select` gives the rows after an id, which comes first in each. Gives their number.
+    fn in_pages(
+        &mut self,
+        select: &'static str,
+        mut copy: impl FnMut(&mut dyn Sql, &[Row]) -> Result<()>,
+    ) -> Result<usize> {
+        let (mut after, mut count) = (0, 0);
+        loop {
+            let rows = self.from.query(select, params![after, PAGE])?;
+            let Some(last) = rows.last() else { return Ok(count) };
+            (after, count) = (last.number(0)?, count + rows.len());
+            copy(self.to, &rows)?;
+        }
+    }
+}
+
+/// The rows as parameters, without their first `skipped` fields.
+fn runs(rows: &[Row], skipped: usize) -> Vec<Vec<Param<'_>>> {
+    rows.iter().map(|row| row.params().skip(skipped).collect()).collect()
+}
