@@ -27,8 +27,8 @@ fn calendar_origin(unit: Unit, start: Time) -> Option<Time> {
 }
 
 impl Periods {
-    /// Without a `period`, the whole range is one.
-    pub fn new(period: Option<Period>, range: Window, samples: &[Sample]) -> Periods {
+    /// Without a `period`, the whole range is one. `first` is the time of the first sample.
+    pub fn new(period: Option<Period>, range: Window, first: Option<Time>) -> Periods {
         let Some(Period { count, unit, align }) = period else {
             let unit = Unit::Fixed(Duration(1));
             return Periods { origin: range.from, unit, count: unit.between(range.from, range.to), range };
@@ -37,7 +37,7 @@ impl Periods {
             Align::Calendar => calendar_origin(unit, range.from),
             Align::StartTime => Some(range.from),
             Align::EndTime => Some(range.to),
-            Align::FirstValueTime => samples.first().map(|sample| sample.time),
+            Align::FirstValueTime => first,
         };
         Periods { origin: origin.unwrap_or(range.from), unit, count: count.into(), range }
     }
@@ -64,14 +64,19 @@ impl Periods {
         summaries
     }
 
-    /// Adds the periods that `summaries` lack.
-    pub fn fill(
+    /// The start of the period that holds `time`, unless that lies before the range.
+    pub fn start_of(&self, time: Time) -> Option<Time> {
+        self.start(self.number(time))
+    }
+
+    /// The starts of the periods of `summaries`, and of the empty ones that are to be filled.
+    pub fn filled_starts(
         &self,
-        summaries: Vec<Sample>,
+        summaries: &[Sample],
         how: Interpolation,
         allowance: &mut Allowance,
-    ) -> Result<Vec<Sample>, String> {
-        let (Some(first), Some(last)) = (summaries.first(), summaries.last()) else { return Ok(summaries) };
+    ) -> Result<Vec<Time>, String> {
+        let (Some(first), Some(last)) = (summaries.first(), summaries.last()) else { return Ok(Vec::new()) };
         let (first, last) = (self.number(first.time), self.number(last.time));
         let number_before = |time| self.number(time - Duration(1));
         let (from, to) =
@@ -85,7 +90,7 @@ impl Periods {
             _ => times.extend(starts(first..last + 1)),
         }
         times.extend(starts(last + 1..to + 1));
-        Ok(interpolate(&summaries, &times, how).collect())
+        Ok(times)
     }
 }
 

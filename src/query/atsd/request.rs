@@ -272,6 +272,7 @@ mod tests {
             align in 0..ALIGNMENTS.len(),
             fill in "NONE|LINEAR|NEXT",
             extend: bool,
+            is_pooled: bool,
             statistic in "AVG|DELTA|COUNTER|PERCENTILE_[0-9]{1,3}",
             start in "(1717|1969|1970)-01-(01|31)",
             times in prop::collection::btree_set(0..7_000_000_000_i64, 0..6),
@@ -280,7 +281,8 @@ mod tests {
             let interpolate = json!({"type": fill, "extend": extend});
             let query = json!({
                 "entity": "*", "metric": "m", "startDate": start, "endDate": "2222-01-01", "rate": {"counter": false},
-                "group": {"type": "SUM", "interpolate": interpolate},
+                "group": {"type": "SUM", "period": is_pooled.then_some(&period), "interpolate": interpolate,
+                          "truncate": true},
                 "aggregate": {"type": statistic, "period": period, "interpolate": interpolate},
             });
             let Ok(query) = Query::read(query, Time(0)) else { return Ok(()) };

@@ -67,31 +67,59 @@ impl Summary {
         if self.statistic == Statistic::Detail {
             return Ok(samples.to_vec());
         }
-        let periods = Periods::new(self.period, self.range, samples);
-        periods.fill(periods.summarise(self.statistic, samples), self.interpolation, &mut budget.filled)
+        let periods = Periods::new(self.period, self.range, samples.first().map(|sample| sample.time));
+        let summaries = periods.summarise(self.statistic, samples);
+        let starts = periods.filled_starts(&summaries, self.interpolation, &mut budget.filled)?;
+        Ok(interpolate(&summaries, &starts, self.interpolation).collect())
+    }
+
+    /// Each member at every time at which any of them has a sample, as far as it can be interpolated.
+    fn at_all_times(&self, members: &[Series], budget: &mut Budget) -> Result<Vec<Vec<Sample>>, String> {
+        if self.interpolation == Interpolation::default() {
+            return Ok(members.iter().map(|member| member.samples.clone()).collect());
+        }
+        let mut times = Vec::from_iter(members.iter().flat_map(|member| &member.samples).map(|sample| sample.time));
+        let given = times.len();
+        times.sort();
+        times.dedup();
+        budget.points.spend(times.len().saturating_mul(members.len()) - given)?;
+        Ok(members.iter().map(|member| interpolate(&member.samples, &times, self.interpolation).collect()).collect())
+    }
+
+    /// Unlike `aggregate`, `group` fills a member's empty periods from its samples, before any statistic.
+    fn in_all_periods(&self, member: &Series, periods: &Periods, budget: &mut Budget) -> Result<Vec<Sample>, String> {
+        let occupied = periods.summarise(Statistic::Count, &member.samples);
+        let mut empty = periods.filled_starts(&occupied, self.interpolation, &mut budget.filled)?;
+        empty.retain(|start| occupied.binary_search_by_key(start, |summary| summary.time).is_err());
+        let mut samples = member.samples.clone();
+        samples.extend(interpolate(&member.samples, &empty, self.interpolation));
+        samples.sort_by_key(|sample| sample.time);
+        Ok(samples)
     }
 
     fn group(&self, members: &[Series], truncate: bool, budget: &mut Budget) -> Result<Series, String> {
-        let mut pool = Vec::from_iter(members.iter().flat_map(|member| member.samples.iter().copied()));
-        if self.period.is_none() && self.interpolation != Interpolation::default() {
-            let mut times = Vec::from_iter(pool.iter().map(|sample| sample.time));
-            times.sort();
-            times.dedup();
-            budget.points.spend(times.len().saturating_mul(members.len()) - pool.len())?;
-            pool = members.iter().flat_map(|member| interpolate(&member.samples, &times, self.interpolation)).collect();
-        }
-        if truncate {
-            let spans = members.iter().filter_map(|member| member.samples.first().zip(member.samples.last()));
-            let (from, to) = spans
-                .fold((Time::MIN, Time::MAX), |(from, to), (first, last)| (from.max(first.time), to.min(last.time)));
-            pool.retain(|sample| (from..=to).contains(&sample.time));
-        }
+        let first = members.iter().filter_map(|member| member.samples.first()).map(|sample| sample.time).min();
+        let periods = self.period.map(|period| Periods::new(Some(period), self.range, first));
+        let filled: Vec<Vec<Sample>> = match &periods {
+            Some(periods) => {
+                members.iter().map(|member| self.in_all_periods(member, periods, budget)).collect::<Result<_, _>>()?
+            }
+            None => self.at_all_times(members, budget)?,
+        };
+        let mut pool = filled.concat();
         pool.sort_by_key(|sample| sample.time);
         let merge = |same: &[Sample]| Some(Sample { time: same[0].time, value: self.statistic.of(same, None)? });
-        let samples = match self.period {
-            Some(_) => self.by_period(&pool, budget)?,
+        let mut samples = match &periods {
+            Some(periods) => periods.summarise(self.statistic, &pool),
             None => pool.chunk_by(|a, b| a.time == b.time).filter_map(merge).collect(),
         };
+        if truncate {
+            let spans = filled.iter().filter_map(|member| member.first().zip(member.last()));
+            let (from, to) = spans
+                .fold((Time::MIN, Time::MAX), |(from, to), (first, last)| (from.max(first.time), to.min(last.time)));
+            let from = periods.and_then(|periods| periods.start_of(from.max(self.range.from))).unwrap_or(from);
+            samples.retain(|sample| (from..=to).contains(&sample.time));
+        }
         let mut tags = members.first().map(|member| member.tags.clone()).unwrap_or_default();
         tags.retain(|name, value| members.iter().all(|member| member.tags.get(name) == Some(value)));
         Ok(Series {

@@ -24,7 +24,7 @@ pub enum Statistic {
     Percentile(f64),
 }
 
-const NAMES: [(&str, Statistic); 14] = [
+const NAMES: [(&str, Statistic); 16] = [
     ("DETAIL", Statistic::Detail),
     ("MIN", Statistic::Min),
     ("MAX", Statistic::Max),
@@ -37,6 +37,8 @@ const NAMES: [(&str, Statistic); 14] = [
     ("STANDARD_DEVIATION", Statistic::StandardDeviation),
     ("DELTA", Statistic::Delta),
     ("COUNTER", Statistic::Counter),
+    ("PERCENTILE_01", Statistic::Percentile(0.1)),
+    ("PERCENTILE_05", Statistic::Percentile(0.5)),
     ("PERCENTILE_995", Statistic::Percentile(99.5)),
     ("PERCENTILE_999", Statistic::Percentile(99.9)),
 ];
