@@ -188,6 +188,9 @@ fn numbers_at(line: &str, places: [usize; 2]) -> Option<[f64; 2]> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
     use crate::model::SeriesKey;
 
@@ -228,5 +231,20 @@ mod tests {
         assert!((0.0..=1.0).contains(&value(&second, "system.memory.utilization").unwrap()));
         assert_eq!(value(&first, "system.cpu.utilization"), None);
         assert!((0.0..=1.0).contains(&value(&second, "system.cpu.utilization").unwrap()));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn any_text_of_proc_gives_only_finite_samples(text in "((cpu |é:)?( ([0-9]{1,22}|-1|1e308|NaN)){0,14}\n){0,3}") {
+            let mut reading = Reading { host: "a", now: Time(0), samples: Samples::default() };
+            add_cpu_times(&mut reading, &text);
+            add_drops(&mut reading, &text);
+            add_block_devices(&mut reading, &text, |_| true);
+            prop_assert!(reading.samples.series().flat_map(|(_, all)| all).all(|sample| sample.value.is_finite()));
+        }
     }
 }

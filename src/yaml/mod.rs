@@ -6,6 +6,9 @@
 mod diagnostic;
 mod node;
 mod parse;
+mod pasted;
+#[cfg(test)]
+mod tests;
 mod typed;
 
 pub use diagnostic::{Diagnostic, File, Report, Span};

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use serde::de::{DeserializeSeed, Deserializer, EnumAccess, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::{Content, Diagnostic, File, Node, Report, Span};
+use super::{Content, Diagnostic, File, Node, Report, Span, pasted};
 use crate::model::wording::quote;
 
 /// Nodes and bytes of text that aliases may add to a file.
@@ -35,6 +35,7 @@ pub fn parse(file: &Arc<File>, report: &mut Report) -> Option<Vec<Node>> {
         match document {
             Ok(Node { content: Content::Null, .. }) => {}
             Ok(mut node) => {
+                pasted::mend(&mut node, file, report);
                 settle_keys(&mut node, file, report);
                 documents.push(node);
             }
@@ -69,6 +70,9 @@ fn too_deep(text: &str) -> Option<usize> {
 /// Says what the person most likely meant, where the parser's own words would not help.
 fn explain_syntax(file: &Arc<File>, error: &serde_yaml::Error) -> Diagnostic {
     let offset = file.text.floor_char_boundary(error.location().map_or(0, |location| location.index()));
+    if let Some(diagnostic) = pasted::explain(file, offset) {
+        return diagnostic;
+    }
     let line = &file.text[file.line_at(offset).1];
     let (key, value) = line.split_once(':').unwrap_or((line, ""));
     let (key, value) = (key.trim_start_matches([' ', '-']), value.trim());
@@ -83,7 +87,7 @@ fn explain_syntax(file: &Arc<File>, error: &serde_yaml::Error) -> Diagnostic {
         }
         Some((word, limit)) if key == "threshold" => format!("write `threshold: {{{word}: {limit}}}`"),
         _ if line.trim_start_matches(' ').starts_with('\t') => "indent with spaces, not tabs".to_owned(),
-        _ if line.contains('\u{a0}') => "this line has a no-break space; type a plain one".to_owned(),
+        _ if line.contains('\u{a0}') => pasted::RETYPE.to_owned(),
         _ if file.may_hold_secrets => {
             "check the indentation, and put values with `{`, `: ` or `#` in quotes".to_owned()
         }
