@@ -156,7 +156,7 @@ impl Checker<'_> {
     fn template(&mut self, key: &str, source: &str, escape: Escape, recipient: &str) -> Option<Template> {
         let report = |Mistake { line, cause }| {
             let whole = self.node.at(&[key]).span.clone();
-            let span = line.and_then(|line| locate(self.file, whole.clone(), source, line)).unwrap_or(whole);
+            let span = line.and_then(|line| locate(self.file, whole.start, source, line)).unwrap_or(whole);
             let hint = if cause.contains("; ") { "" } else { "; write Jinja over the fields of the `json` body" };
             self.report.error(self.file, span, format!("`{key}` does not work: {cause}{hint}"));
         };
@@ -310,11 +310,13 @@ impl Checker<'_> {
     }
 }
 
-/// Where a line of `source`, from 1, is written within `whole`. None if YAML or a variable has changed it.
-fn locate(file: &File, whole: Span, source: &str, line: usize) -> Option<Span> {
-    let mut found = whole.start..whole.start;
+/// Where a line of `source`, from 1, is written after `start`. None if YAML or a variable has changed it.
+fn locate(file: &File, start: usize, source: &str, line: usize) -> Option<Span> {
+    // A block of text has only its key's place, a line above its own first.
+    let end = start + file.text[start..].split_inclusive('\n').take(line + 1).map(str::len).sum::<usize>();
+    let mut found = start..start;
     for text in source.lines().take(line).map(str::trim) {
-        let start = found.end + file.text.get(found.end..whole.end)?.find(text)?;
+        let start = found.end + file.text.get(found.end..end)?.find(text)?;
         found = start..start + text.len();
     }
     Some(found)

@@ -20,6 +20,7 @@ async fn lines_are_readable_and_cannot_be_forged() {
     Since: 2024-01-01T12:30:00Z
   Calculation: RATE_MAX(test.value)
   Time: 2024-01-01T12:30:00Z
+  Trigger page: http://localhost/triggers/drops
 ";
     assert_eq!(written, expected);
 }

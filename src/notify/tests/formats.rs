@@ -89,6 +89,21 @@ fn text_stays_text() {
     let awkward = storm(AWKWARD, 1);
     assert_eq!(body(Alertmanager, &awkward)["alerts"][0]["labels"]["host"], AWKWARD);
     assert_eq!(body(Honeycomb, &awkward)["result_groups"][0]["Group"]["host"], AWKWARD);
+    assert_eq!(body(Json, &awkward)["alerts"][0]["group"]["host"], AWKWARD);
+}
+
+#[test]
+fn a_label_is_the_same_text_in_each_service() {
+    let label = storm("\"q\" \\ \n🔥 <b> {{ value }}", 1);
+    for (format, written) in [
+        (Slack, "\"q\" \\ \n🔥 &lt;b&gt; {{ value }}"),
+        (Discord, "\"q\" \\\\ \n🔥 \\<b\\> {{ value }}"),
+        (Pagerduty, "\"q\" \\ \n🔥 <b> {{ value }}"),
+        (Teams, "\"q\" \\ \n🔥 <b> {{ value }}"),
+    ] {
+        let body = body(format, &label).to_string();
+        assert!(body.contains(json!(written).to_string().trim_matches('"')), "{format:?}: {body}");
+    }
 }
 
 #[test]

@@ -23,7 +23,7 @@ async fn posted(mut webhook: Value, notification: &Notification) -> (String, Str
 #[test]
 fn values_are_escaped_once_for_where_they_go() {
     let source = r#"{% macro m(x) %}{{ x }}{% endmacro %}["{{ labels.note }}", {{ labels.note | tojson }},
-        "{{ m(labels.note) }}", "{{ [labels.note] | join(',') }}", {{ test }}, {{ runbook }}, {{ omitted }}]"#;
+        "{{ m(labels.note) }}", "{{ [labels.note] | join(',') }}", {{ test }}, {{ none }}, {{ omitted }}]"#;
     let written: Value = serde_json::from_str(&render(source, Escape::Json, AWKWARD).unwrap()).unwrap();
     assert_eq!(written, json!([AWKWARD, AWKWARD, AWKWARD, AWKWARD, false, null, 0]));
     for (escape, expected) in [

@@ -106,7 +106,7 @@ async fn twenty_thousand_groups_fire_at_once_in_each_format() {
     let keys = formats.map(|format| format!("format: {format}"));
     let mut recipients = Vec::from_iter(formats.iter().zip(&keys).map(|(name, keys)| (*name, keys.as_str(), "")));
     recipients.push(("pager", PAGERDUTY, ""));
-    let changes = format!("group_by: host, duration: 1m, frequency: 1m, notify: [pager, {}]", formats.join(", "));
+    let changes = format!("group_by: host, duration: 1m, every: 1m, notify: [pager, {}]", formats.join(", "));
     let mut world = world_of(&trigger(&changes), &recipients);
     for host in 0..20_000 {
         world.feed_late(&format!("h{host}"), [30, 90], 0, |second| if second < 60 { 9.0 } else { 1.0 });
