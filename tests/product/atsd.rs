@@ -52,7 +52,10 @@ fn samples(service: &Service, fields: Value) -> Vec<String> {
 
 #[test]
 fn entities_and_tags_take_wildcards_and_only_tag_values_keep_their_case() {
-    let tagged = |entity, tags: Value, value: i64| json!({"entity": entity, "metric": "M", "tags": tags, "data": [{"t": START * 1_000, "v": value}]});
+    let tagged = |entity, tags: Value, value: i64| {
+        let data = json!([{"t": START * 1_000, "v": value}]);
+        json!({"entity": entity, "metric": "M", "tags": tags, "data": data})
+    };
     let service = holding(json!([
         tagged("db-1", json!({}), 1),
         tagged("Web-1", json!({"Disk": "SDA"}), 2),
@@ -79,6 +82,9 @@ fn entities_and_tags_take_wildcards_and_only_tag_values_keep_their_case() {
         let found = &ask(&service, unknown).json()[0];
         assert!(found["data"] == json!([]) && found["warning"].is_string(), "{found}");
     }
+    let partly = json!({"entity": null, "entities": ["nobody", "DB-1", "none-*"]});
+    assert_eq!(samples(&service, partly.clone()), ["0=1", ""]);
+    assert_eq!(ask(&service, partly).json()[1]["entity"], "nobody");
 }
 
 #[test]

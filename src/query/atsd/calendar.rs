@@ -148,7 +148,9 @@ mod tests {
         })]
 
         #[test]
-        fn a_date_is_in_range_or_refused(text in "(now|next_year|.{0,3})([+-][0-9]{0,20}\\*(year|week|nanosecond|.)){0,3}") {
+        fn a_date_is_in_range_or_refused(
+            text in "(now|next_year|.{0,3})([+-][0-9]{0,20}\\*(year|week|nanosecond|.)){0,3}",
+        ) {
             prop_assert!(read_date(&text, Time(0)).ok().is_none_or(|time| Time::from_nanos(time.0.into()).is_some()));
         }
     }

@@ -92,17 +92,19 @@ pub async fn answer(queries: Value, store: &Store, now: Time, limits: &Limits) -
             Failure::Refused(cause) => refused(cause),
             other => other,
         })?;
-        if all.is_empty() {
-            reply.add_unmatched(&query);
-        }
+        let unmatched = select::unmatched(&query, &all);
         for stage in &query.stages {
             // Lets a request that nobody waits for any more be dropped.
             tokio::task::yield_now().await;
             all = stages::run(stage, all, query.range, &mut budget).map_err(refused)?;
         }
+        let room = query.series_limit.saturating_sub(all.len());
         for mut series in all.into_iter().take(query.series_limit) {
             query.cut_to_limit(&mut series.samples);
             reply.add(&query, &series, &mut budget).map_err(refused)?;
+        }
+        for entity in unmatched.into_iter().take(room) {
+            reply.add_unmatched(&query, entity, &mut budget).map_err(refused)?;
         }
         tokio::task::yield_now().await;
     }

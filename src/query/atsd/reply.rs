@@ -13,10 +13,8 @@ pub struct Reply(String);
 
 impl Reply {
     pub fn add(&mut self, query: &Query, series: &Series, budget: &mut Budget) -> Result<(), String> {
-        const BYTES_PER_SAMPLE: usize = 48;
-        let start = self.0.len();
-        self.open(&describe(query, series));
-        budget.printed.spend((self.0.len() - start) / BYTES_PER_SAMPLE + series.samples.len())?;
+        self.open(&describe(query, series), budget)?;
+        budget.printed.spend(series.samples.len())?;
         for (index, sample) in series.samples.iter().enumerate() {
             let time = if query.prints_millis {
                 format!(r#""t":{}"#, sample.time.millis())
@@ -29,18 +27,20 @@ impl Reply {
         Ok(())
     }
 
-    pub fn add_unmatched(&mut self, query: &Query) {
-        let entity = if let [only] = &query.entities[..] { only } else { "*" };
+    pub fn add_unmatched(&mut self, query: &Query, entity: &str, budget: &mut Budget) -> Result<(), String> {
         let mut description = describe(query, &Series { entity: entity.to_owned(), ..Series::default() });
-        description["warning"] = "no series has this metric, entity and tags".into();
-        self.open(&description);
+        description["warning"] = "no sample has this metric, entity and tags within the range".into();
+        self.open(&description, budget)?;
         self.0.push_str("]}");
+        Ok(())
     }
 
     /// Writes an object up to the start of its `data`.
-    fn open(&mut self, description: &Value) {
+    fn open(&mut self, description: &Value, budget: &mut Budget) -> Result<(), String> {
+        const BYTES_PER_SAMPLE: usize = 48;
         let (comma, description) = (if self.0.is_empty() { "" } else { "," }, description.to_string());
         self.0.extend([comma, &description[..description.len() - 1], r#","data":["#]);
+        budget.printed.spend(description.len() / BYTES_PER_SAMPLE)
     }
 
     pub fn finish(mut self) -> String {

@@ -291,7 +291,8 @@ mod tests {
             let samples = times.iter().map(|&time| Sample { time: Time::from_seconds(time), value: time as f64 });
             let samples = samples.filter(|sample| sample.time >= query.range.from).collect();
             let input = vec![Series { samples, ..Series::default() }];
-            let output = query.stages.iter().try_fold(input, |all, stage| stages::run(stage, all, query.range, &mut budget));
+            let output =
+                query.stages.iter().try_fold(input, |all, stage| stages::run(stage, all, query.range, &mut budget));
             for series in output.unwrap_or_default() {
                 prop_assert!(series.samples.is_sorted_by(|a, b| a.time < b.time));
             }

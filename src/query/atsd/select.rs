@@ -1,6 +1,8 @@
 //! The stored series that a query names.
 
-use super::request::Query;
+use std::collections::BTreeSet;
+
+use super::request::{Query, Stage};
 use super::wildcard::Patterns;
 use super::{Allowance, Failure, Series};
 use crate::model::{METRICS_DATASET, Sample, SeriesKey, Time, entity};
@@ -85,4 +87,17 @@ pub async fn read(query: &Query, store: &Store, points: &mut Allowance) -> Resul
         all.retain(|series| !series.samples.is_empty());
     }
     Ok(all)
+}
+
+/// The entities that get an empty series: those named outright and not `found`, and at least one if nothing was.
+pub fn unmatched<'a>(query: &'a Query, found: &[Series]) -> BTreeSet<&'a str> {
+    let is_merged = query.stages.iter().any(|stage| matches!(stage, Stage::Group { .. }));
+    let present = BTreeSet::from_iter(found.iter().map(|series| series.entity.to_lowercase()));
+    let absent =
+        query.entities.iter().filter(|name| !is_merged && !name.contains(['*', '?']) && !present.contains(*name));
+    let mut names = BTreeSet::from_iter(absent.map(String::as_str));
+    if found.is_empty() && names.is_empty() {
+        names.insert(if let [only] = &query.entities[..] { only } else { "*" });
+    }
+    names
 }
