@@ -140,7 +140,9 @@ mod tests {
         })]
 
         #[test]
-        fn no_text_fails_more_commands_than_it_has(body in "(series e:a( (e|m|t|d|s|ms):[a9=\"é-]{0,22}){0,3}\n){0,4}") {
+        fn no_text_fails_more_commands_than_it_has(
+            body in "(series e:a( (e|m|t|d|s|ms):[a9=\"é-]{0,22}){0,3}\n){0,4}",
+        ) {
             let (batch, total) = read_commands(body.as_bytes(), NOW, &Limits::default());
             prop_assert!(batch.refused <= total);
         }

@@ -222,7 +222,9 @@ mod tests {
         })]
 
         #[test]
-        fn any_label_survives_escaping_and_no_damage_panics(text in "[a\"\\\\\nn é#{},=]{1,20}", damage: Vec<(usize, u8)>) {
+        fn any_label_survives_escaping_and_no_damage_panics(
+            text in "[a\"\\\\\nn é#{},=]{1,20}", damage: Vec<(usize, u8)>,
+        ) {
             let escaped = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
             let mut page = format!("{{\"m\",a=\"{escaped}\"}} 1 2e0 # {{}} 1\n# EOF\n").into_bytes();
             prop_assert_eq!(read(&page, OpenMetrics).unwrap(), [format!("m a={text} job=j 1@2000")]);

@@ -239,7 +239,9 @@ mod tests {
         })]
 
         #[test]
-        fn any_text_of_proc_gives_only_finite_samples(text in "((cpu |é:)?( ([0-9]{1,22}|-1|1e308|NaN)){0,14}\n){0,3}") {
+        fn any_text_of_proc_gives_only_finite_samples(
+            text in "((cpu |é:)?( ([0-9]{1,22}|-1|1e308|NaN)){0,14}\n){0,3}",
+        ) {
             let mut reading = Reading { host: "a", now: Time(0), samples: Samples::default() };
             add_cpu_times(&mut reading, &text);
             add_drops(&mut reading, &text);

@@ -1,4 +1,4 @@
-//! What a recipient is told. Its JSON is what the outbox stores, and the public part of that is the `json` webhook's body.
+//! What a recipient is told. The outbox stores its JSON, whose public part is the `json` webhook's body.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -32,7 +32,7 @@ pub struct Notification {
     /// Sent by `notify-test`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub test: bool,
-    /// For a recipient of whole triggers: the alerts of the groups that `still_firing` counts, as many as may be listed.
+    /// For a recipient of whole triggers: the alerts that `still_firing` counts, as many as may be listed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub standing: Vec<Alert>,
     /// For a recipient of single alerts: it stands for all groups that were too many to send singly.

@@ -26,8 +26,10 @@ fn load(url: &str, first: u64, is_done: &AtomicBool) -> Vec<u64> {
 #[ignore = "takes a minute"]
 fn fifty_kills_under_load_lose_no_acknowledged_row_and_no_notification() {
     let receiver = Receiver::start();
-    // Every batch is a group that fires once, and is then forgotten. `MAX` is judged even in a window that downtime touches.
-    let trigger = "{name: t, dataset: app, calculate: MAX(batch), group_by: batch, duration: 1s, delay: 500ms, forget_after: 0s, threshold: {above: -1}, notify: ops}";
+    // Every batch is a group that fires once, and is then forgotten.
+    // `MAX` is judged even in a window that downtime touches.
+    let trigger = "{name: t, dataset: app, calculate: MAX(batch), group_by: batch, duration: 1s, delay: 500ms, \
+        forget_after: 0s, threshold: {above: -1}, notify: ops}";
     let mut service = Service::start(&receiver.as_ops(), trigger);
     let (url, is_done, mut rng) = (service.url("/1/batch/app"), AtomicBool::new(false), fastrand::Rng::with_seed(50));
     let (acknowledged, service) = std::thread::scope(|scope| {
@@ -127,7 +129,8 @@ fn every_limit_holds_at_its_default_under_a_cap_on_memory_and_processor_time() {
     let (receiver, sandbox, port) = (Receiver::start(), Sandbox::new(), free_port());
     let by = |column| {
         format!(
-            "- {{name: {column}, dataset: app, calculate: COUNT, group_by: {column}, duration: 1h, every: 2s, delay: 0s, threshold: {{above: 0}}, notify: ops}}\n"
+            "- {{name: {column}, dataset: app, calculate: COUNT, group_by: {column}, duration: 1h, every: 2s, \
+             delay: 0s, threshold: {{above: 0}}, notify: ops}}\n"
         )
     };
     sandbox

@@ -15,7 +15,10 @@ pub fn values(service: &Service, arguments: &[&str]) -> Vec<f64> {
 
 /// A point every ten seconds from 2024-01-01T12:30:05Z.
 fn sum(name: &str, temporality: u8, values: &[i64]) -> Value {
-    let point = |(index, value): (usize, &i64)| json!({"timeUnixNano": format!("{}000000000", 1_704_112_205 + 10 * index), "asInt": value.to_string()});
+    let point = |(index, value): (usize, &i64)| {
+        let time = format!("{}000000000", 1_704_112_205 + 10 * index);
+        json!({"timeUnixNano": time, "asInt": value.to_string()})
+    };
     let points = Vec::from_iter(values.iter().enumerate().map(point));
     json!({"name": name, "sum": {"aggregationTemporality": temporality, "isMonotonic": true, "dataPoints": points}})
 }

@@ -96,7 +96,7 @@ fn log(record: &Message, reading: &Reading) -> Result<(Time, Cells), Fault> {
     Ok((time, cells))
 }
 
-/// A span is dated at its end. It is sent only then, so at its start a long one would fall into a window already judged.
+/// A span is dated at its end. It is sent only then, so a long one's start lies in a window already judged.
 fn span(span: &Message, reading: &Reading) -> Result<(Time, Cells), Fault> {
     let (start, end) = (span.fixed((7, "startTimeUnixNano"))?, span.fixed((8, "endTimeUnixNano"))?);
     let time = reading.time(end)?;

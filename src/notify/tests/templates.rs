@@ -54,7 +54,8 @@ fn mistakes_are_found_at_load_at_their_line() {
         ("{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}", "fuel"),
     ] {
         let (_, report) = read(&format!(
-            "recipients:\n ops:\n  webhook:\n   url: http://localhost\n   template: |\n    {{\"triger\":\n\n     \"{line}\"\n    }}\n"
+            "recipients:\n ops:\n  webhook:\n   url: http://localhost\n   template: |\n    \
+             {{\"triger\":\n\n     \"{line}\"\n    }}\n"
         ));
         assert!(report.0.len() == 1 && report.0[0].brief().contains(expected), "{line}: {report}");
     }

@@ -21,7 +21,10 @@ pub fn body(notification: &Notification) -> Value {
     lines.extend((more > 0).then(|| format!("Not listed: {}.", count(more, "more alert"))));
     let (operator, threshold) = alerts.first().and_then(|alert| limit(alert)).unwrap_or(("greater than", 0.0));
     // Receivers read `Result` as a float, and JSON has no infinity.
-    let result = |alert: &&Alert| json!({"Group": alert.group, "Result": alert.value.0.map(|value| value.clamp(f64::MIN, f64::MAX))});
+    let result = |alert: &&Alert| {
+        let finite = alert.value.0.map(|value| value.clamp(f64::MIN, f64::MAX));
+        json!({"Group": alert.group, "Result": finite})
+    };
     let firing = alerts.iter().filter(|alert| alert.status == Status::Firing);
     json!({
         "version": "v0.1.0",

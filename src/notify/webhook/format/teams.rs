@@ -36,7 +36,9 @@ pub fn body(notification: &Notification) -> Value {
     });
     json!({
         "type": "message",
-        "attachments": [{"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": null, "content": card}],
+        "attachments": [
+            {"contentType": "application/vnd.microsoft.card.adaptive", "contentUrl": null, "content": card},
+        ],
     })
 }
 
