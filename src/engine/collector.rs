@@ -6,7 +6,8 @@
 use std::ops::Range;
 
 use super::fold::{Fold, Partial, Summary};
-use super::ranked::{self, Item};
+use super::ranked::Kept;
+use super::seek::Timeline;
 use super::sliding::Slider;
 use crate::model::{Aggregate, Cell, Time, Window};
 
@@ -40,11 +41,20 @@ pub enum Excess {
     Points,
 }
 
+/// A matching row. It stands for `weight` events, and has no value if it gives no point.
+#[derive(Clone, Copy)]
+pub struct Point {
+    pub group: usize,
+    pub time: i64,
+    pub value: Option<f64>,
+    pub weight: u32,
+}
+
 pub struct Collector<'a> {
     aggregate: Aggregate,
-    /// For an aggregate without a fold, this counts rows, and `items` hold the points.
+    /// For an aggregate without a fold, this counts rows, and `kept` holds the points.
     fold: Fold,
-    keeps_items: bool,
+    kept: Option<Kept>,
     windows: &'a [Window],
     /// Pane `i` lies between edges `i` and `i + 1`.
     edges: Vec<i64>,
@@ -52,7 +62,6 @@ pub struct Collector<'a> {
     holders: Vec<Range<u32>>,
     /// Group by group, one for each pane.
     partials: Vec<Partial>,
-    items: Vec<Vec<Item>>,
     groups: usize,
     budget: Budget,
 }
@@ -69,12 +78,11 @@ impl<'a> Collector<'a> {
         Collector {
             aggregate,
             fold: fold.unwrap_or(Fold::Count),
-            keeps_items: fold.is_none(),
+            kept: fold.is_none().then(|| Kept::new(aggregate, windows.len(), edges.len().saturating_sub(1))),
             windows,
             edges,
             holders,
             partials: Vec::new(),
-            items: Vec::new(),
             groups: 0,
             budget,
         }
@@ -90,9 +98,7 @@ impl<'a> Collector<'a> {
         self.groups += 1;
         self.budget.admit_groups(self.groups, self.windows.len())?;
         self.partials.resize(self.groups * self.holders.len(), Partial::default());
-        if self.keeps_items {
-            self.items.push(Vec::new());
-        }
+        self.kept.iter_mut().for_each(Kept::add_group);
         Ok(self.groups - 1)
     }
 
@@ -109,40 +115,57 @@ impl<'a> Collector<'a> {
         self.partials[group * self.holders.len() + pane].has_rows = true;
     }
 
-    #[inline]
     pub fn add_point(&mut self, group: usize, pane: usize, time: i64, value: f64, weight: u32) {
-        let partial = &mut self.partials[group * self.holders.len() + pane];
-        self.fold.merge(partial, &self.fold.point(time, value, weight));
-        if self.keeps_items {
-            let holders = &self.holders[pane];
-            self.items[group].push(Item { value, weight, enters: holders.start, leaves: holders.end });
+        self.add_points(pane, [Point { group, time, value: Some(value), weight }].into_iter());
+    }
+
+    /// Adds rows that all lie in `pane`.
+    #[inline]
+    pub fn add_points(&mut self, pane: usize, points: impl Iterator<Item = Point>) {
+        let (panes, partials) = (self.holders.len(), &mut self.partials[..]);
+        let mut add = |fold: Fold, Point { group, time, value, weight }| {
+            let partial = &mut partials[group * panes + pane];
+            match value {
+                Some(value) => fold.merge(partial, &fold.point(time, value, weight)),
+                None => partial.has_rows = true,
+            }
+        };
+        // With the fold named in each arm, the compiler makes a loop for each that does only its own arithmetic.
+        match (&mut self.kept, self.fold) {
+            (Some(kept), _) => points.for_each(|point| {
+                add(Fold::Count, point);
+                if let Some(value) = point.value {
+                    kept.add(point.group, pane, &self.holders[pane], value, point.weight);
+                }
+            }),
+            (None, Fold::Count) => points.for_each(|point| add(Fold::Count, point)),
+            (None, Fold::Sum) => points.for_each(|point| add(Fold::Sum, point)),
+            (None, fold) => points.for_each(|point| add(fold, point)),
         }
     }
 
     /// Adds points in order of time; those outside the windows are passed over.
     pub fn add_run(&mut self, group: usize, times: &[i64], values: &[f64], summary: Option<&Summary>) {
-        let Some(&first) = times.first() else { return };
-        let mut pane = self.edges.partition_point(|&edge| edge <= first).saturating_sub(1);
-        let mut start = count_before(times, self.edges[pane]);
+        let Some(timeline) = Timeline::new(times) else { return };
+        let mut pane = self.edges.partition_point(|&edge| edge <= times[0]).saturating_sub(1);
+        let mut start = timeline.count_before(self.edges[pane]);
         while start < times.len() && pane < self.holders.len() {
-            let end = start + count_before(&times[start..], self.edges[pane + 1]);
-            let holders = &self.holders[pane];
+            let (end, holders) = (timeline.count_before(self.edges[pane + 1]), &self.holders[pane]);
             if start < end && !holders.is_empty() {
                 let summary = summary.filter(|_| end - start == times.len());
                 let part = self.fold.run(&times[start..end], &values[start..end], summary);
                 self.fold.merge(&mut self.partials[group * self.holders.len() + pane], &part);
-                if self.keeps_items {
-                    let item = |&value| Item { value, weight: 1, enters: holders.start, leaves: holders.end };
-                    self.items[group].extend(values[start..end].iter().map(item));
+                if let Some(kept) = &mut self.kept {
+                    values[start..end].iter().for_each(|&value| kept.add(group, pane, holders, value, 1));
                 }
             }
             (start, pane) = (end, pane + 1);
         }
     }
 
-    /// Fails once more points are kept than the budget allows. Takes time for each group.
+    /// Fails once more points are kept than the budget allows.
     pub fn check_points(&self) -> Result<(), Excess> {
-        self.budget.admit_points(self.items.iter().map(Vec::len).sum())
+        self.budget.admit_points(self.kept.as_ref().map_or(0, Kept::len))
     }
 
     /// The cells, group by group.
@@ -156,8 +179,8 @@ impl<'a> Collector<'a> {
             for (span, window) in spans.iter().zip(self.windows) {
                 cells.push(slider.fold(span.clone(), |pane| panes[pane]).finish(self.aggregate, window.to));
             }
-            if self.keeps_items {
-                ranked::fill(self.aggregate, std::mem::take(&mut self.items[group]), &mut cells[group * spans.len()..]);
+            if let Some(kept) = &mut self.kept {
+                kept.fill(group, &self.holders, &mut cells[group * spans.len()..]);
             }
         }
         cells
@@ -168,14 +191,4 @@ impl<'a> Collector<'a> {
 pub(super) fn windows_holding(windows: &[Window], time: Time) -> Range<u32> {
     windows.partition_point(|window| window.to <= time) as u32
         ..windows.partition_point(|window| window.from <= time) as u32
-}
-
-/// How many of the ascending `times` are before `edge`.
-#[inline]
-fn count_before(times: &[i64], edge: i64) -> usize {
-    match times {
-        [first, ..] if *first >= edge => 0,
-        [.., last] if *last < edge => times.len(),
-        _ => times.partition_point(|&time| time < edge),
-    }
 }

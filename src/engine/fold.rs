@@ -25,9 +25,23 @@ impl Sum {
         self.error += other.error;
     }
 
+    /// Adds in lanes that do not wait for each other, and that the compiler turns into vector instructions.
+    #[inline]
     fn of(values: &[f64]) -> Sum {
+        let (chunks, rest) = values.as_chunks::<4>();
         let mut sum = Sum::default();
-        values.iter().for_each(|&value| sum.add(value));
+        if let Some((first, chunks)) = chunks.split_first() {
+            let (mut rounded, mut error) = (*first, [0.0; 4]);
+            for chunk in chunks {
+                for lane in 0..4 {
+                    let mut sum = Sum { rounded: rounded[lane], error: error[lane] };
+                    sum.add(chunk[lane]);
+                    (rounded[lane], error[lane]) = (sum.rounded, sum.error);
+                }
+            }
+            (0..4).for_each(|lane| sum.merge(Sum { rounded: rounded[lane], error: error[lane] }));
+        }
+        rest.iter().for_each(|&value| sum.add(value));
         sum
     }
 

@@ -7,12 +7,13 @@ mod fold;
 mod groups;
 mod ranked;
 mod readings;
+mod seek;
 mod sliding;
 pub mod steps;
 mod term;
 
 pub use alert::{GroupState, Notice, Phase, Reason};
-pub use collector::{Budget, Collector, Excess};
+pub use collector::{Budget, Collector, Excess, Point};
 pub use downtime::{Downtime, Trust};
 pub use fold::Summary;
 pub use groups::{Groups, Outcome};

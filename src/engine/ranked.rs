@@ -1,5 +1,7 @@
 //! Percentiles and distinct counts, which need every point. Both are exact.
 
+use std::ops::Range;
+
 use foldhash::HashMap;
 
 use crate::model::{Aggregate, Cell};
@@ -14,32 +16,88 @@ pub struct Item {
     pub leaves: u32,
 }
 
-/// Sets the value and the points of one group's cell in each window.
-pub fn fill(aggregate: Aggregate, mut items: Vec<Item>, cells: &mut [Cell]) {
-    /// Up to here, picking from each window afresh beats sorting once.
-    const FEW_WINDOWS: usize = 4;
-    match aggregate {
-        Aggregate::Percentile(thousandths)
-            if cells.len() <= FEW_WINDOWS && items.iter().all(|item| item.weight == 1) =>
-        {
-            let mut values = Vec::with_capacity(items.len());
-            for (window, cell) in (0..).zip(cells) {
-                values.clear();
-                values.extend(
-                    items.iter().filter(|item| (item.enters..item.leaves).contains(&window)).map(|item| item.value),
-                );
-                if !values.is_empty() {
-                    let rank = nearest_rank(thousandths, values.len() as u64);
-                    cell.points = values.len() as u32;
-                    cell.value = *values.select_nth_unstable_by(rank as usize - 1, f64::total_cmp).1;
+/// Up to here, picking a percentile from each window afresh beats sorting once.
+const FEW_WINDOWS: usize = 4;
+
+/// The points of every group.
+pub struct Kept {
+    aggregate: Aggregate,
+    /// By group.
+    items: Vec<Vec<Item>>,
+    /// By group and pane: for a percentile of few windows, the points of weight 1, in a third of the room.
+    plain: Vec<Vec<f64>>,
+    /// Zero unless `plain` is used.
+    panes: usize,
+    count: usize,
+}
+
+impl Kept {
+    pub fn new(aggregate: Aggregate, windows: usize, panes: usize) -> Kept {
+        let is_picked = matches!(aggregate, Aggregate::Percentile(_)) && windows <= FEW_WINDOWS;
+        Kept { aggregate, items: Vec::new(), plain: Vec::new(), panes: if is_picked { panes } else { 0 }, count: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    pub fn add_group(&mut self) {
+        self.items.push(Vec::new());
+        self.plain.resize(self.items.len() * self.panes, Vec::new());
+    }
+
+    /// `holders` are the windows that hold the pane.
+    #[inline]
+    pub fn add(&mut self, group: usize, pane: usize, holders: &Range<u32>, value: f64, weight: u32) {
+        self.count += 1;
+        if self.panes > 0 && weight == 1 {
+            self.plain[group * self.panes + pane].push(value);
+        } else {
+            self.items[group].push(Item { value, weight, enters: holders.start, leaves: holders.end });
+        }
+    }
+
+    /// As [`fill`], for one of the groups. `holders` has each pane's.
+    pub fn fill(&mut self, group: usize, holders: &[Range<u32>], cells: &mut [Cell]) {
+        let mut items = std::mem::take(&mut self.items[group]);
+        let plain = &mut self.plain[group * self.panes..][..self.panes];
+        match self.aggregate {
+            Aggregate::Percentile(thousandths) if self.panes > 0 && items.is_empty() => {
+                for (window, cell) in (0..).zip(cells) {
+                    let panes = plain.iter_mut().zip(holders).filter(|(_, holders)| holders.contains(&window));
+                    match &mut Vec::from_iter(panes.map(|(values, _)| values))[..] {
+                        [only] => pick(thousandths, only, cell),
+                        several => {
+                            let mut values = Vec::from_iter(several.iter().flat_map(|values| values.iter().copied()));
+                            pick(thousandths, &mut values, cell);
+                        }
+                    }
                 }
             }
+            aggregate => {
+                for (values, &Range { start: enters, end: leaves }) in plain.iter().zip(holders) {
+                    items.extend(values.iter().map(|&value| Item { value, weight: 1, enters, leaves }));
+                }
+                fill(aggregate, items, cells);
+            }
         }
-        Aggregate::Percentile(thousandths) => {
-            items.sort_unstable_by(|a, b| a.value.total_cmp(&b.value));
-            sweep(&items, cells, Ranks { thousandths, tree: vec![0; items.len() + 1], total: 0 });
-        }
-        _ => sweep(&items, cells, Distinct(HashMap::default())),
+    }
+}
+
+/// Sets the value and the points of one group's cell in each window.
+pub fn fill(aggregate: Aggregate, mut items: Vec<Item>, cells: &mut [Cell]) {
+    let Aggregate::Percentile(thousandths) = aggregate else {
+        return sweep(&items, cells, Distinct(HashMap::default()));
+    };
+    items.sort_unstable_by(|a, b| a.value.total_cmp(&b.value));
+    sweep(&items, cells, Ranks { thousandths, tree: vec![0; items.len() + 1], total: 0 });
+}
+
+fn pick(thousandths: u16, values: &mut [f64], cell: &mut Cell) {
+    if !values.is_empty() {
+        let rank = nearest_rank(thousandths, values.len() as u64);
+        cell.points = values.len() as u32;
+        cell.value = *values.select_nth_unstable_by(rank as usize - 1, f64::total_cmp).1;
     }
 }
 

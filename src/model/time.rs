@@ -360,6 +360,7 @@ impl Window {
     }
 
     /// `ranges` must ascend and lie apart.
+    #[inline]
     pub fn overlaps_any(self, ranges: &[Window]) -> bool {
         ranges.get(ranges.partition_point(|range| range.to <= self.from)).is_some_and(|range| range.from < self.to)
     }

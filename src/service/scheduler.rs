@@ -23,6 +23,8 @@ const GLANCE: Duration = Duration::seconds(1);
 const SLOW: Duration = Duration::millis(25);
 /// A batch commits what it has after this long, and hands back the rest.
 const BATCH_TIME: std::time::Duration = std::time::Duration::from_millis(100);
+/// Or after this many changed groups, which bounds the memory of a first tick, when all are new.
+const BATCH_GROUPS: usize = 5_000;
 
 /// Read once for all the jobs that start together.
 type Silences = OnceCell<state::Result<Arc<Vec<Silence>>>>;
@@ -233,9 +235,12 @@ async fn job(
     let evaluation = async move {
         let at = Circumstances { setup: &setup, silences: &silences, now: shared.clock.now() };
         let (mut commits, started) = (Vec::with_capacity(watches.len()), Instant::now());
+        let mut changed = 0;
         for watch in &mut watches {
-            commits.push(watch.evaluate(&shared, at).await);
-            if started.elapsed() > BATCH_TIME {
+            let commit = watch.evaluate(&shared, at).await;
+            changed += commit.changed.len();
+            commits.push(commit);
+            if started.elapsed() > BATCH_TIME || changed >= BATCH_GROUPS {
                 break;
             }
         }

@@ -72,13 +72,17 @@ impl MetricReader<'_> {
     pub fn for_each_run(&self, index: usize, mut visit: impl FnMut(Run)) {
         const USUAL_RUNS: usize = 8;
         let (id, head) = (self.metric.series[index].id, &self.metric.head[index]);
-        let sealed = self.blocks.iter().filter_map(|cached| match &cached.part {
-            Part::Samples(block) => block.run(id, index),
-            _ => None,
-        });
-        let unsealed =
-            (!head.times.is_empty()).then_some(Run { times: &head.times, values: &head.values, summary: None });
-        let runs: smallvec::SmallVec<[Run; USUAL_RUNS]> = sealed.chain(unsealed).collect();
+        let mut runs = smallvec::SmallVec::<[Run; USUAL_RUNS]>::new();
+        for cached in &self.blocks {
+            if let Part::Samples(block) = &cached.part
+                && let Some(run) = block.run(id, index)
+            {
+                runs.push(run);
+            }
+        }
+        if !head.times.is_empty() {
+            runs.push(Run { times: &head.times, values: &head.values, summary: None });
+        }
         if runs.windows(2).all(|pair| pair[0].times.last() < pair[1].times.first()) {
             return runs.iter().copied().for_each(visit);
         }

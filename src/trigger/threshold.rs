@@ -158,6 +158,7 @@ impl Threshold {
     }
 
     /// The severity of the last level that `value` crosses, or that `recover` holds for an alert that is `firing`.
+    #[inline]
     pub fn judge(&self, value: f64, firing: Option<Severity>) -> Option<Severity> {
         let applies = |level: &&Level| {
             level.crossed_bound(value).is_some() || (firing >= Some(level.severity) && level.holds(value))

@@ -5,7 +5,7 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::keys::Keys;
 use super::matching::matching_rows;
-use crate::engine::{Budget, Collector, Excess};
+use crate::engine::{Budget, Collector, Excess, Point};
 use crate::model::{Aggregate, Column, Dictionary, Grid, Group, Selection, SeriesPoints, Value, Window};
 use crate::store::{Columns, Table};
 
@@ -128,17 +128,22 @@ fn collect(
     groups: &[u32],
     mut point_of: impl FnMut(usize) -> Option<f64>,
 ) {
-    let (mut pane, mut pane_times) = (0, 0..0);
-    for (&row, &group) in rows.iter().zip(groups) {
-        let (row, group) = (row as usize, group as usize);
-        let time = table.times[row];
-        if !pane_times.contains(&time) {
-            (pane, pane_times) = collector.pane_at(time);
-        }
-        match point_of(row) {
-            Some(value) => collector.add_point(group, pane, time, value, table.weights.get(row).copied().unwrap_or(1)),
-            None => collector.add_row(group, pane),
-        }
+    let time_of = |row: u32| table.times[row as usize];
+    let mut start = 0;
+    while let Some(&first) = rows.get(start) {
+        let ((pane, times), rest) = (collector.pane_at(time_of(first)), &rows[start..]);
+        let length = match table.is_sorted {
+            true => rest.partition_point(|&row| time_of(row) < times.end),
+            false => rest.iter().take_while(|&&row| times.contains(&time_of(row))).count(),
+        };
+        let points = rest[..length].iter().zip(&groups[start..]).map(|(&row, &group)| Point {
+            group: group as usize,
+            time: time_of(row),
+            value: point_of(row as usize),
+            weight: table.weights.get(row as usize).copied().unwrap_or(1),
+        });
+        collector.add_points(pane, points);
+        start += length;
     }
 }
 
