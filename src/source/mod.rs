@@ -12,10 +12,10 @@ use async_trait::async_trait;
 pub use file::FileSource;
 pub use local::LocalSource;
 
-use crate::engine::{Budget, Downtime, Excess};
+use crate::engine::{Budget, Downtime, Excess, TermWindows};
 use crate::model::{Aggregate, Grid, Selection, SeriesPoints, Time, Window};
 use crate::store::StoreError;
-use crate::trigger::Term;
+use crate::trigger::{Measure, Term};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum SourceError {
@@ -78,10 +78,29 @@ pub trait Source: Send + Sync {
         Ok(())
     }
 
+    /// The query that a remote source is sent for `windows`. The source may be asked for its columns first.
+    async fn describe(&self, _term: &Term, _windows: &[Window]) -> Option<String> {
+        None
+    }
+
     async fn names(&self, dataset: &str) -> Result<Names, SourceError>;
 
     /// When rows could not arrive, within `window`.
     fn downtime(&self, _window: Window) -> Downtime {
         Downtime::default()
     }
+}
+
+/// The queries that `measure` sends at `tick`, one for each calculation. None for a source that is not remote.
+pub async fn queries(source: &dyn Source, measure: &Measure, tick: Time) -> Vec<String> {
+    let mut queries = Vec::new();
+    for term in &measure.terms {
+        let mut windows = TermWindows::new(term, measure.duration, &[tick]).all;
+        if term.steps.is_some() {
+            // The first step of a window starts in the one before it.
+            windows = Window::join(windows.iter().map(|one| Window { from: one.from - measure.duration, ..*one }));
+        }
+        queries.extend(source.describe(term, &windows).await);
+    }
+    queries
 }
