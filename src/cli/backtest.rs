@@ -13,7 +13,7 @@ use super::summary;
 use crate::engine::{Notice, Outcome};
 use crate::model::wording::quote;
 use crate::model::{Limits, Reported, Time};
-use crate::query::advice::Advisor;
+use crate::query::advice::{Advisor, refusals};
 use crate::query::backtest;
 use crate::query::chart::Chart;
 use crate::query::episodes::Episodes;
@@ -66,6 +66,7 @@ pub fn open_history(options: &HistoryOptions, triggers: &[Trigger]) -> Result<Hi
 /// Finds the ticks to replay, and shows what the data says against the trigger.
 pub async fn prepare<'a>(history: &'a History, trigger: &'a Trigger) -> Result<backtest::Backtest<'a>> {
     let source = history.source(&trigger.source);
+    output::settle(Report(refusals(source, trigger)))?;
     let backtest = backtest::Backtest::new(source, trigger, history.period, &history.limits)
         .await
         .with_context(|| about(trigger))?;

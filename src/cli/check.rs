@@ -1,5 +1,6 @@
 //! `ratewatch check`.
 
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -8,11 +9,12 @@ use clap::Args;
 use super::ConfigOption;
 use super::history::open_source;
 use super::output::{self, Shown};
-use crate::model::wording::count;
-use crate::model::{Duration, Limits, Window};
-use crate::query::advice::Advisor;
+use crate::model::wording::{count, quote};
+use crate::model::{Duration, Limits, Time, Window};
+use crate::query::advice::{Advisor, unseen_columns};
 use crate::service::Setup;
 use crate::service::config::{self, Config};
+use crate::source::{self, SourceError};
 use crate::trigger::{self, LOCAL_SOURCE};
 use crate::yaml::Report;
 
@@ -20,6 +22,9 @@ use crate::yaml::Report;
 pub struct Check {
     /// Check only these trigger files or folders, and no configuration unless --config names one
     paths: Vec<PathBuf>,
+    /// Ask the remote sources for their columns, and print the queries that each trigger sends them
+    #[arg(long)]
+    show_query: bool,
     #[command(flatten)]
     config: ConfigOption,
 }
@@ -32,7 +37,7 @@ impl Check {
             let files = trigger::find_files(&self.paths, |path| !trigger::is_test_file(path), report);
             trigger::load_files(&files, limits.yaml_bytes, report)
         };
-        let triggers = if !self.paths.is_empty() && path == Path::new(config::DEFAULT_PATH) {
+        let triggers = if !self.paths.is_empty() && path == Path::new(config::DEFAULT_PATH) && !self.show_query {
             given(&Limits::default(), &mut report).len()
         } else {
             let setup = if self.paths.is_empty() {
@@ -44,6 +49,9 @@ impl Check {
                 Setup::new(config, triggers, &mut report)
             };
             check_against_stored_rows(&setup, &mut report).await;
+            if self.show_query && report.errors() == 0 {
+                show_queries(&setup, &mut report).await?;
+            }
             setup.triggers.len()
         };
 
@@ -57,6 +65,36 @@ impl Check {
         }
         Ok(output::print(format_args!("ok: {}, {}", count(triggers, "trigger"), count(warnings, "warning")))?)
     }
+}
+
+/// Prints the queries of each remote trigger's next tick. A source that cannot say what they are is an error.
+async fn show_queries(setup: &Setup, report: &mut Report) -> Result<()> {
+    let (mut datasets, mut away) = (HashMap::new(), HashSet::new());
+    for trigger in setup.enabled() {
+        let Some(source) = setup.config.sources.get(&trigger.source).filter(|_| !away.contains(&trigger.source)) else {
+            continue;
+        };
+        let key = (&trigger.source, trigger.measure.dataset());
+        if !datasets.contains_key(&key) {
+            datasets.insert(key, source.names(key.1).await);
+        }
+        match &datasets[&key] {
+            Err(error @ SourceError::Unavailable(_)) => {
+                away.insert(&trigger.source);
+                report.push(trigger.origin.error("source", error.to_string()));
+            }
+            Err(error) => report.push(trigger.origin.error("dataset", error.to_string())),
+            Ok(names) => {
+                let unseen = unseen_columns(&trigger.measure.terms, names);
+                report.0.extend(unseen.into_iter().map(|(key, text)| trigger.origin.warning(key, text)));
+                let tick = trigger.schedule.next(Time::now()).unwrap_or(Time::now());
+                let queries = source::queries(&**source, &trigger.measure, tick).await.join("\n\n");
+                let (name, source) = (quote(&trigger.name), quote(&trigger.source));
+                output::print(format_args!("{name} on {source}, at {tick}:\n{queries}\n"))?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Before the first row is stored there is nothing to check against.

@@ -62,6 +62,9 @@ impl Query {
         );
         let history = self.history.open(&[(&self.source, &term)])?;
         let source = history.source(&self.source);
+        if source.is_remote() {
+            source.check(&term).map_err(anyhow::Error::msg)?;
+        }
         for (_, warning) in unseen_columns([&term], &source.names(&term.selection.dataset).await?) {
             output::remark(format_args!("warning: {warning}"));
         }

@@ -16,7 +16,7 @@ pub mod wording;
 
 pub use aggregate::{Aggregate, Cell, Grid, Selection, SeriesPoints};
 pub use events::{Column, Dictionary, Events};
-pub use filter::{Filter, Operator, split_column};
+pub use filter::{Filter, Operand, Operator, split_column};
 pub use flatten::{Field, add_object, flatten, sample_rate};
 pub use group::Group;
 pub use limits::Limits;

@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
+use reqwest::header::{HeaderName, HeaderValue};
 use reqwest::{Client, NoProxy, Proxy, Response};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
@@ -13,7 +14,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use url::Url;
 
-use crate::model::wording::{one_line, with_causes};
+use crate::model::wording::{one_line, quote, with_causes};
 use crate::model::{Duration, Secret};
 
 const USER_AGENT: &str = concat!("ratewatch/", env!("CARGO_PKG_VERSION"));
@@ -119,6 +120,15 @@ pub fn parse_url(text: &Secret) -> Result<Url, String> {
         }
         Err(error) => Err(format!("this URL cannot be read: {error}; {HINT}")),
     }
+}
+
+/// A header from the configuration, whose value no log shows.
+pub fn read_header(name: &str, value: &Secret) -> Result<(HeaderName, HeaderValue), String> {
+    let name = HeaderName::try_from(name)
+        .map_err(|_| format!("{} cannot name a header; use letters, digits and `-`", quote(name)))?;
+    let mut value = HeaderValue::try_from(value.expose()).map_err(|_| "a header cannot hold this; write one line")?;
+    value.set_sensitive(true);
+    Ok((name, value))
 }
 
 /// Why a request failed, on one line and without its URL.

@@ -1,6 +1,6 @@
 //! Warnings for triggers that load but will mislead, as far as that shows in the data.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::engine::Budget;
 use crate::model::wording::{nearest, number, quote, suggest};
@@ -12,6 +12,24 @@ use crate::yaml::Diagnostic;
 /// Advice is no reason to hold much in memory, or to read all of a long history.
 const POINTS_AT_ONCE: usize = 500_000;
 const MOST_READS: usize = 24;
+/// Remote sources get one small request for each shape, and only so many in all.
+const REMOTE_POINTS: usize = 20_000;
+const REMOTE_READS: usize = 50;
+
+/// An error for each calculation of `trigger` that `source` cannot do.
+pub fn refusals(source: &dyn Source, trigger: &Trigger) -> Vec<Diagnostic> {
+    let mut mistakes: Vec<String> = trigger.measure.terms.iter().filter_map(|term| source.check(term).err()).collect();
+    mistakes.dedup();
+    let refusal = |mistake| match source.is_remote() {
+        true => format!("on the source {}, {mistake}", quote(&trigger.source)),
+        false => mistake,
+    };
+    mistakes.into_iter().map(|mistake| trigger.origin.error(calculation_key(trigger), refusal(mistake))).collect()
+}
+
+fn calculation_key(trigger: &Trigger) -> &'static str {
+    if trigger.measure.formula.is_some() { "let" } else { "calculate" }
+}
 
 /// `; did you mean ...?` for a dataset that has no rows, or nothing.
 pub async fn dataset_hint(source: &dyn Source, dataset: &str) -> String {
@@ -31,29 +49,39 @@ pub struct Advisor {
     limits: Limits,
     names: HashMap<(String, String), Names>,
     shapes: HashMap<ShapeKey, Shape>,
+    /// The sources that did not answer, and are not asked again.
+    away: HashSet<String>,
+    remote_reads: usize,
 }
 
 impl Advisor {
     pub fn new(limits: Limits) -> Advisor {
-        Advisor { limits, names: HashMap::new(), shapes: HashMap::new() }
+        Advisor { limits, names: HashMap::new(), shapes: HashMap::new(), away: HashSet::new(), remote_reads: 0 }
     }
 
     /// What the rows in `window` show to be wrong with `trigger`. A source that fails gives no advice.
     pub async fn warnings(&mut self, source: &dyn Source, trigger: &Trigger, window: Window) -> Vec<Diagnostic> {
         let measure = &trigger.measure;
         let key = (trigger.source.clone(), measure.dataset().to_owned());
-        if !self.names.contains_key(&key) {
-            self.names.insert(key.clone(), source.names(measure.dataset()).await.unwrap_or(Names::Unknown));
+        if !self.names.contains_key(&key) && !self.away.contains(&trigger.source) {
+            let names = source.names(measure.dataset()).await;
+            if matches!(names, Err(SourceError::Unavailable(_))) {
+                self.away.insert(trigger.source.clone());
+            }
+            self.names.insert(key.clone(), names.unwrap_or(Names::Unknown));
         }
-        let mut warnings = unseen_names(trigger, &self.names[&key]);
+        let mut warnings = unseen_names(trigger, self.names.get(&key).unwrap_or(&Names::Unknown));
+        warnings.extend(refusals(source, trigger));
         for term in &measure.terms {
-            let key = if measure.formula.is_some() { "let" } else { "calculate" };
-            if let Err(mistake) = source.check(term) {
-                warnings.push(trigger.origin.error(key, mistake));
-            } else if term.calculation.is_rate() || term.steps.is_some() {
+            let key = calculation_key(trigger);
+            if source.check(term).is_ok() && (term.calculation.is_rate() || term.steps.is_some()) {
                 let place = (trigger.source.clone(), term.selection.clone(), term.series_by.clone(), window.length());
                 if !self.shapes.contains_key(&place) {
-                    self.shapes.insert(place.clone(), self.read_shape(source, term, window).await);
+                    let shape = match source.is_remote() {
+                        true => self.glance_at_shape(source, trigger, term, window).await,
+                        false => self.read_shape(source, term, window).await,
+                    };
+                    self.shapes.insert(place.clone(), shape);
                 }
                 warnings.extend(
                     self.shapes[&place].warnings(term, measure.duration).map(|text| trigger.origin.warning(key, text)),
@@ -61,6 +89,23 @@ impl Advisor {
             }
         }
         warnings
+    }
+
+    /// Reads only the end of `window`, and does without advice if that holds much.
+    async fn glance_at_shape(&mut self, source: &dyn Source, trigger: &Trigger, term: &Term, window: Window) -> Shape {
+        let mut shape = Shape::default();
+        if self.remote_reads == REMOTE_READS || self.away.contains(&trigger.source) {
+            return shape;
+        }
+        self.remote_reads += 1;
+        let budget = Budget { groups: usize::MAX, cells: usize::MAX, points: REMOTE_POINTS.min(self.limits.points) };
+        let end = Window::ending(window.to, (trigger.measure.duration * 2).min(Duration::hours(1)));
+        match source.points(&term.selection, term.series_by.as_deref(), &[end], budget).await {
+            Ok(series) => series.iter().for_each(|series| shape.add(series)),
+            Err(SourceError::Unavailable(_)) => _ = self.away.insert(trigger.source.clone()),
+            Err(_) => {}
+        }
+        shape
     }
 
     async fn read_shape(&self, source: &dyn Source, term: &Term, window: Window) -> Shape {

@@ -16,7 +16,7 @@ use super::variables::substitute;
 use crate::model::wording::{quote, suggest};
 use crate::model::{Duration, Limits, Secret};
 use crate::notify::{self, RawRecipient, RawSmtp, Recipient};
-use crate::source::Source;
+use crate::source::{RawSource, Source, read_sources};
 use crate::state::SharedState;
 use crate::store;
 use crate::trigger::{CONSOLE, LOCAL_SOURCE};
@@ -67,6 +67,10 @@ pub struct RawConfig {
     #[schemars(with = "Option<TokensSchema>")]
     #[serde(rename = "tokens")]
     _tokens: Option<IgnoredAny>,
+    /// Servers that hold rows, by the name that a trigger gives under `source`.
+    #[schemars(with = "Option<BTreeMap<String, RawSource>>")]
+    #[serde(rename = "sources")]
+    _sources: Option<IgnoredAny>,
     /// A PostgreSQL URL, for replicas that share their alert state. Default: a file in `data_dir`.
     state: Option<Secret>,
     /// A URL to ping while evaluation and delivery are healthy.
@@ -125,6 +129,8 @@ pub struct Config {
     pub recipient_names: BTreeSet<String>,
     /// Without `local`.
     pub sources: BTreeMap<String, Arc<dyn Source>>,
+    /// Also of those that have a mistake.
+    pub source_names: BTreeSet<String>,
     /// Absent if the state is kept in `data_dir`.
     pub state: Option<SharedState>,
     pub access: Access,
@@ -244,7 +250,8 @@ impl Reader<'_> {
             scrape: read_targets(self.file, self.root, self.folder, self.report),
             recipients: notify::read_recipients(self.file, self.root, self.folder, self.report),
             recipient_names: self.names_under("recipients").chain([CONSOLE.to_owned()]).collect(),
-            sources: BTreeMap::new(),
+            sources: read_sources(self.file, self.root, self.folder, raw.limits, self.report),
+            source_names: self.names_under("sources").collect(),
             state: raw.state.filter(|url| !url.expose().is_empty()).and_then(|url| {
                 SharedState::new(url, self.folder).map_err(|mistake| self.error("state", mistake)).ok()
             }),

@@ -9,6 +9,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use super::config::Config;
 use crate::model::Duration;
 use crate::model::wording::{quote, suggest};
+use crate::query::advice::refusals;
 use crate::trigger::{self, LOCAL_SOURCE, Trigger};
 use crate::yaml::Report;
 
@@ -46,8 +47,12 @@ impl Setup {
                         .error("notify", format!("the configuration has no recipient {}; {hint}", quote(name))),
                 );
             }
-            if let Err(mistake) = config.source(&trigger.source) {
-                report.push(trigger.origin.error("source", mistake));
+            match config.source(&trigger.source) {
+                Ok(Some(source)) => report.0.extend(refusals(&*source, trigger)),
+                Err(mistake) if !config.source_names.contains(&trigger.source) => {
+                    report.push(trigger.origin.error("source", mistake));
+                }
+                _ => {}
             }
         }
         Setup {

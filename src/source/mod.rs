@@ -1,16 +1,22 @@
 //! Where rows come from: one [`Source`] trait, and one file for each kind.
 
+mod clickhouse;
 #[cfg(test)]
 pub mod conformance;
 pub mod datafile;
 mod file;
 mod local;
+mod postgres;
+mod prometheus;
+mod remote;
 mod scan;
+mod sql;
 
 use async_trait::async_trait;
 
 pub use file::FileSource;
 pub use local::LocalSource;
+pub use remote::{RawSource, read_sources};
 
 use crate::engine::{Budget, Downtime, Excess, TermWindows};
 use crate::model::{Aggregate, Grid, Selection, SeriesPoints, Time, Window};
@@ -84,6 +90,11 @@ pub trait Source: Send + Sync {
     }
 
     async fn names(&self, dataset: &str) -> Result<Names, SourceError>;
+
+    /// Whether reading is a burden on another machine.
+    fn is_remote(&self) -> bool {
+        false
+    }
 
     /// When rows could not arrive, within `window`.
     fn downtime(&self, _window: Window) -> Downtime {

@@ -1,6 +1,13 @@
 //! One suite for every source: random rows and triggers must give what the plain evaluator gives.
 
+#[cfg(unix)]
+mod awkward;
+#[cfg(unix)]
+#[path = "../../../tests/product/support/engines.rs"]
+mod engines;
 mod plain;
+#[cfg(unix)]
+mod remote;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

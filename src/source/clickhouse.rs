@@ -1,0 +1,231 @@
+//! ClickHouse's dialect and its HTTP interface. The SQL keeps to what both release 18.16 and current ones accept.
+
+use async_trait::async_trait;
+use reqwest::{Method, RequestBuilder};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::SourceError;
+use super::remote::{Endpoint, Gate, Memo, Reply, reply_limit};
+use super::sql::{Clock, Column, Database, Dialect, Kind, Row, TimeUnit, Visit};
+use crate::engine::Excess;
+use crate::model::Duration;
+
+/// Unlike rows of text, this has an end, which shows that the answer is whole.
+const FORMAT: &str = "FORMAT JSONCompact";
+/// The user's `readonly`, and the settings with which ClickHouse leaves out rows and does not say so.
+const SETTINGS_QUERY: &str = "SELECT name, value FROM system.settings WHERE name = 'readonly' \
+    OR (name LIKE '%overflow_mode%' AND value IN ('break', 'any')) \
+    OR (name IN ('skip_unavailable_shards', 'limit', 'offset') AND value != '0')";
+/// The codes of errors that lie in the query or its table: of names, types, syntax and privileges.
+const MISTAKES: [u32; 15] = [6, 10, 16, 36, 43, 44, 46, 47, 53, 60, 62, 70, 164, 386, 497];
+
+#[derive(Deserialize)]
+struct Answer<'a> {
+    #[serde(borrow)]
+    data: Vec<&'a RawValue>,
+    rows: usize,
+    exception: Option<String>,
+}
+
+pub struct ClickHouse {
+    endpoint: Endpoint,
+    /// The settings to send with a query.
+    settings: Memo<Vec<(&'static str, i64)>>,
+}
+
+impl ClickHouse {
+    pub fn new(endpoint: Endpoint) -> ClickHouse {
+        ClickHouse { endpoint, settings: Memo::new(Duration::minutes(1)) }
+    }
+
+    /// A user who may only read may change few settings or none, so those are asked for first, with a GET.
+    async fn ask_settings(&self) -> Result<Vec<(&'static str, i64)>, SourceError> {
+        let (gate, mut settings) = (self.gate(), Vec::new());
+        let request = self.endpoint.request(Method::GET, "").query(&[("query", format!("{SETTINGS_QUERY} {FORMAT}"))]);
+        let mut visit = |row: &Row| {
+            match row {
+                [Some("readonly"), Some("1")] => {}
+                [Some("readonly"), Some("0")] => {
+                    settings.extend([("max_execution_time", gate.server_timeout()), ("readonly", 2)]);
+                }
+                [Some("readonly"), _] => settings.push(("max_execution_time", gate.server_timeout())),
+                _ => {
+                    let setting = self.endpoint.cite(&Vec::from_iter(row.iter().flatten().copied()).join(" = "));
+                    return Err(
+                        gate.unavailable(format!("with {setting}, answers may be partial; unset it for this user"))
+                    );
+                }
+            }
+            Ok(())
+        };
+        self.send(request, (0, Excess::Points), &mut visit).await?;
+        Ok(settings)
+    }
+
+    async fn send(
+        &self,
+        request: RequestBuilder,
+        limit: (usize, Excess),
+        visit: &mut Visit<'_>,
+    ) -> Result<(), SourceError> {
+        // Rows carry their keys, which points do not.
+        let Reply { status, body } =
+            self.endpoint.send(request, reply_limit(limit.0.saturating_mul(2)), limit.1).await?;
+        let answer = match serde_json::from_slice(&body) {
+            Ok(Answer { exception: Some(exception), .. }) => return Err(self.failure(status, &exception)),
+            Ok(answer) if status.is_success() && answer.rows == answer.data.len() => answer,
+            _ => {
+                return Err(self.failure(status, &String::from_utf8_lossy(&body[body.len().saturating_sub(1 << 16)..])));
+            }
+        };
+        for row in answer.data {
+            let fields: Vec<Option<String>> = serde_json::from_str(row.get())
+                .map_err(|_| self.gate().unavailable("a row of the answer cannot be read"))?;
+            visit(&Vec::from_iter(fields.iter().map(Option::as_deref)))?;
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    /// An exception may come after the status 200 and any number of rows.
+    fn failure(&self, status: reqwest::StatusCode, text: &str) -> SourceError {
+        let gate = self.gate();
+        let Some((_, rest)) = text.split_once("Code: ").filter(|(_, rest)| rest.contains("Exception")) else {
+            return gate.unavailable(match status.is_success() {
+                true => "the answer is cut short, or is not ClickHouse's".to_owned(),
+                false => format!("{status}: {}", self.endpoint.cite(text)),
+            });
+        };
+        let code = rest.split(|c: char| !c.is_ascii_digit()).next().and_then(|code| code.parse().ok());
+        let cause = self.endpoint.cite(&format!("code {rest}"));
+        if code.is_some_and(|code| MISTAKES.contains(&code)) { gate.rejected(cause) } else { gate.unavailable(cause) }
+    }
+}
+
+fn quoted(text: &str, mark: char) -> String {
+    let escaped = text.replace('\\', r"\\").replace(mark, &format!("\\{mark}"));
+    format!("{mark}{escaped}{mark}")
+}
+
+/// What is inside `wrapper(...)`.
+fn inside<'a>(type_name: &'a str, wrapper: &str) -> Option<&'a str> {
+    type_name.strip_prefix(wrapper)?.strip_prefix('(')?.strip_suffix(')')
+}
+
+fn clock(column: &str, cell: &str, type_name: &str) -> Option<Clock> {
+    let digits = inside(type_name, "DateTime64").map(|arguments| arguments.chars().next());
+    let (function, unit, constant): (_, _, fn(i64) -> String) = match digits {
+        Some(Some('0'..='3')) => {
+            ("toUnixTimestamp64Milli", TimeUnit::Ms, |at| format!("fromUnixTimestamp64Milli(toInt64({at}))"))
+        }
+        Some(Some('4'..='6')) => {
+            ("toUnixTimestamp64Micro", TimeUnit::Us, |at| format!("fromUnixTimestamp64Micro(toInt64({at}))"))
+        }
+        Some(_) => ("toUnixTimestamp64Nano", TimeUnit::Ns, |at| format!("fromUnixTimestamp64Nano(toInt64({at}))")),
+        None if type_name.starts_with("DateTime") => {
+            ("toUInt32", TimeUnit::S, |at| format!("toDateTime({})", at.clamp(0, u32::MAX.into())))
+        }
+        None => return None,
+    };
+    Some(Clock { column: column.to_owned(), count: format!("{function}({cell})"), unit: unit.length(), constant })
+}
+
+#[async_trait]
+impl Database for ClickHouse {
+    fn gate(&self) -> &Gate {
+        &self.endpoint.gate
+    }
+
+    async fn run(&self, sql: &str, limit: (usize, Excess), visit: &mut Visit<'_>) -> Result<(), SourceError> {
+        let settings = self.settings.get("", self.ask_settings()).await?;
+        let request = self.endpoint.request(Method::POST, "").query(&settings).body(format!("{sql}\n{FORMAT}"));
+        self.send(request, limit, visit).await
+    }
+
+    fn columns_query(&self, database: Option<&str>, table: &str) -> String {
+        let database = database.map_or("currentDatabase()".to_owned(), |name| self.string(name));
+        format!("SELECT name, type FROM system.columns WHERE database = {database} AND table = {}", self.string(table))
+    }
+
+    fn tables_query(&self) -> &'static str {
+        "SELECT name FROM system.tables WHERE database = currentDatabase() ORDER BY name"
+    }
+
+    fn column(&self, name: &str, type_name: &str) -> Column {
+        let plain = self.identifier(name);
+        let type_name = inside(type_name, "LowCardinality").unwrap_or(type_name);
+        let (type_name, cell, mut present) = match inside(type_name, "Nullable") {
+            Some(inner) => (inner, format!("assumeNotNull({plain})"), vec![format!("isNotNull({plain})")]),
+            None => (type_name, plain.clone(), Vec::new()),
+        };
+        let bits = type_name.trim_start_matches('U').strip_prefix("Int");
+        let kind = match type_name {
+            _ if bits.is_some_and(|bits| bits.parse::<u16>().is_ok()) => Kind::Integer,
+            _ if type_name.starts_with("Float") || type_name.starts_with("Decimal") => Kind::Float,
+            _ => Kind::Text,
+        };
+        present.extend(type_name.starts_with("Float").then(|| format!("isFinite({cell})")));
+        let number = format!("toFloat64({cell})");
+        let text = match kind {
+            _ if type_name == "String" => cell.clone(),
+            Kind::Float => self.text(&number),
+            _ => self.text(&cell),
+        };
+        Column { kind, clock: clock(&plain, &cell, type_name), plain, present, text, number }
+    }
+}
+
+impl Dialect for ClickHouse {
+    fn identifier(&self, name: &str) -> String {
+        quoted(name, '`')
+    }
+
+    fn string(&self, text: &str) -> String {
+        quoted(text, '\'')
+    }
+
+    fn text(&self, value: &str) -> String {
+        format!("toString({value})")
+    }
+
+    fn bytewise(&self, value: &str) -> String {
+        value.to_owned()
+    }
+
+    fn matches(&self, value: &str, pattern: &str) -> String {
+        format!("match({value}, {})", self.string(&format!("(?s)^(?:{pattern})$")))
+    }
+
+    fn whole(&self, column: &str) -> String {
+        format!("assumeNotNull({column})")
+    }
+
+    fn whole_time(&self, count: &str) -> String {
+        format!("toInt64(assumeNotNull({count}))")
+    }
+
+    fn parse_whole(&self, value: &str) -> String {
+        format!("toFloat64(toInt64OrZero({value}))")
+    }
+
+    fn divide(&self, value: &str, divisor: i64) -> String {
+        format!("intDiv({value}, {divisor})")
+    }
+
+    fn sum(&self, value: &str) -> String {
+        format!("sumKahan({value})")
+    }
+
+    fn count_distinct(&self, value: &str) -> String {
+        format!("uniqExact({value})")
+    }
+
+    fn last(&self, value: &str, time: &str) -> String {
+        format!("argMax({value}, ({time}, {value}))")
+    }
+
+    fn nth(&self, value: &str, rank: &str) -> String {
+        format!("arraySort(groupArray({value}))[{rank}]")
+    }
+}

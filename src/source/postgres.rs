@@ -1,0 +1,187 @@
+//! PostgreSQL's dialect, and queries in read-only transactions.
+
+use std::pin::pin;
+
+use async_trait::async_trait;
+use deadpool_postgres::Object;
+use futures_util::TryStreamExt;
+use tokio_postgres::types::Type;
+
+use super::SourceError;
+use super::remote::Gate;
+use super::sql::{Clock, Column, Database, Dialect, Kind, TimeUnit, Visit};
+use crate::engine::Excess;
+use crate::model::Time;
+use crate::net::postgres::{PostgresPool, describe};
+
+pub struct Postgres {
+    pool: PostgresPool,
+    gate: Gate,
+}
+
+/// A connection that is closed, not used again, if it is dropped in the middle of a transaction.
+struct Lease(Option<Object>);
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        drop(self.0.take().map(Object::take));
+    }
+}
+
+impl Postgres {
+    pub fn new(pool: PostgresPool, gate: Gate) -> Postgres {
+        Postgres { pool, gate }
+    }
+
+    fn failure(&self, error: tokio_postgres::Error) -> SourceError {
+        // Not supported, bad data, a write in a read-only transaction, and mistakes of name, type or privilege.
+        const CLASSES_OF_MISTAKES: [&str; 4] = ["0A", "22", "25", "42"];
+        if error.code().is_some_and(|state| CLASSES_OF_MISTAKES.iter().any(|class| state.code().starts_with(class))) {
+            return self.gate.rejected(describe(&error));
+        }
+        self.gate.unavailable(describe(&error))
+    }
+
+    async fn transact(&self, client: &Object, sql: &str, visit: &mut Visit<'_>) -> Result<(), SourceError> {
+        let failure = |error| self.failure(error);
+        let begin = format!(
+            "BEGIN READ ONLY; SET LOCAL statement_timeout = '{}s'; SET LOCAL extra_float_digits = 3; \
+             SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = 'ISO'",
+            self.gate.server_timeout()
+        );
+        client.batch_execute(&begin).await.map_err(failure)?;
+        let mut rows = pin!(client.query_typed_raw(sql, [(0, Type::INT4); 0]).await.map_err(failure)?);
+        while let Some(row) = rows.try_next().await.map_err(failure)? {
+            let fields: Result<Vec<Option<&str>>, _> = (0..row.len()).map(|index| row.try_get(index)).collect();
+            visit(&fields.map_err(failure)?)?;
+            tokio::task::consume_budget().await;
+        }
+        client.batch_execute("ROLLBACK").await.map_err(failure)
+    }
+}
+
+fn timestamp(micros: i64) -> Time {
+    Time(micros.saturating_mul(1_000))
+}
+
+#[async_trait]
+impl Database for Postgres {
+    fn gate(&self) -> &Gate {
+        &self.gate
+    }
+
+    async fn run(&self, sql: &str, _: (usize, Excess), visit: &mut Visit<'_>) -> Result<(), SourceError> {
+        let request = async {
+            let mut lease = Lease(None);
+            let client = lease.0.insert(self.pool.connection().await.map_err(|cause| self.gate.unavailable(cause))?);
+            self.transact(client, sql, visit).await?;
+            lease.0 = None;
+            Ok(())
+        };
+        self.gate.pass(request).await
+    }
+
+    fn columns_query(&self, schema: Option<&str>, table: &str) -> String {
+        let name = Vec::from_iter(schema.into_iter().chain([table]).map(|part| self.identifier(part))).join(".");
+        format!(
+            "SELECT a.attname::text, CASE WHEN NOT c.collisdeterministic THEN 'loose text' \
+             WHEN t.typtype = 'd' THEN format_type(t.typbasetype, t.typtypmod) \
+             ELSE format_type(a.atttypid, a.atttypmod) END \
+             FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid \
+             LEFT JOIN pg_collation c ON c.oid = a.attcollation \
+             WHERE a.attrelid = to_regclass({}) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum",
+            self.string(&name)
+        )
+    }
+
+    fn tables_query(&self) -> &'static str {
+        "SELECT relname::text FROM pg_class WHERE relkind IN ('r', 'v', 'm', 'p', 'f') AND pg_table_is_visible(oid) \
+         AND relnamespace <> 'pg_catalog'::regnamespace ORDER BY 1"
+    }
+
+    fn column(&self, name: &str, type_name: &str) -> Column {
+        let plain = self.identifier(name);
+        let kind = match type_name {
+            "smallint" | "integer" | "bigint" => Kind::Integer,
+            "real" | "double precision" | "numeric" => Kind::Float,
+            _ if type_name.starts_with("numeric(") && type_name.ends_with(')') => Kind::Float,
+            _ => Kind::Text,
+        };
+        // A column of long ids is often numeric(20,0), and a float would run them together.
+        let is_whole_numeric = kind == Kind::Float && type_name.ends_with(",0)");
+        let (number, mut present) = (format!("{plain}::float8"), vec![format!("{plain} IS NOT NULL")]);
+        // NaN sorts above infinity.
+        present.extend((kind == Kind::Float).then(|| format!("abs({number}) < 'Infinity'")));
+        let kind = if is_whole_numeric { Kind::Integer } else { kind };
+        let text = match kind {
+            Kind::Float => self.text(&number),
+            _ if type_name == "loose text" => self.bytewise(&self.text(&plain)),
+            _ => self.text(&plain),
+        };
+        let constant: Option<fn(i64) -> String> = match type_name.strip_prefix("timestamp") {
+            Some(rest) if rest.ends_with(" with time zone") => Some(|at| format!("'{}'::timestamptz", timestamp(at))),
+            Some(rest) if rest.ends_with(" without time zone") => Some(|at| format!("'{}'::timestamp", timestamp(at))),
+            _ => None,
+        };
+        let count = format!("(extract(epoch FROM {plain}) * 1000000)");
+        let clock =
+            constant.map(|constant| Clock { column: plain.clone(), count, unit: TimeUnit::Us.length(), constant });
+        Column { kind, plain, present, text, number, clock }
+    }
+}
+
+impl Dialect for Postgres {
+    fn identifier(&self, name: &str) -> String {
+        format!("\"{}\"", name.replace('"', "\"\""))
+    }
+
+    /// With `E`, a backslash means the same whatever the server's settings are.
+    fn string(&self, text: &str) -> String {
+        let prefix = if text.contains('\\') { "E" } else { "" };
+        format!("{prefix}'{}'", text.replace('\\', r"\\").replace('\'', "''"))
+    }
+
+    fn text(&self, value: &str) -> String {
+        format!("{value}::text")
+    }
+
+    fn bytewise(&self, value: &str) -> String {
+        format!("({value} COLLATE \"C\")")
+    }
+
+    fn matches(&self, value: &str, pattern: &str) -> String {
+        format!("{} ~ {}", self.bytewise(value), self.string(&format!("^(?:{pattern})$")))
+    }
+
+    fn whole(&self, column: &str) -> String {
+        column.to_owned()
+    }
+
+    fn whole_time(&self, count: &str) -> String {
+        format!("{count}::int8")
+    }
+
+    fn parse_whole(&self, value: &str) -> String {
+        format!("{value}::float8")
+    }
+
+    fn divide(&self, value: &str, divisor: i64) -> String {
+        format!("{value} / {divisor}")
+    }
+
+    fn sum(&self, value: &str) -> String {
+        format!("sum({value})")
+    }
+
+    fn count_distinct(&self, value: &str) -> String {
+        format!("count(DISTINCT {value})")
+    }
+
+    fn last(&self, value: &str, time: &str) -> String {
+        format!("(array_agg({value} ORDER BY {time} DESC, {value} DESC))[1]")
+    }
+
+    fn nth(&self, value: &str, rank: &str) -> String {
+        format!("(array_agg({value} ORDER BY {value}))[{rank}]")
+    }
+}

@@ -1,0 +1,195 @@
+//! Prometheus's HTTP API, and the differences between the servers that offer it.
+
+use std::collections::BTreeMap;
+
+use reqwest::header::CACHE_CONTROL;
+use reqwest::{Method, RequestBuilder, StatusCode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
+
+use crate::engine::Excess;
+use crate::model::Duration;
+use crate::source::SourceError;
+use crate::source::remote::{Endpoint, Memo, Reply};
+
+/// Servers count in milliseconds, and so do all plain numbers of time in this module.
+pub const MILLISECOND: i64 = Duration::millis(1).0;
+const NAMES_BYTES: usize = 64 << 20;
+
+/// Each server passes over those that it does not know.
+const SETTINGS: [(&str, &str); 4] = [
+    // VictoriaMetrics would move times to suit its cache, and an instant query back by its latency offset.
+    ("nocache", "1"),
+    ("deny_partial_response", "1"),
+    // Thanos.
+    ("partial_response", "false"),
+    ("max_source_resolution", "0s"),
+];
+
+/// The first series counts the ends of a range. MetricsQL drops the second, as it does any NaN.
+const PROBE: &str = r#"label_replace(count_over_time(vector(1)[2s:1s]), "probe", "ends", "", "") or vector(0) / 0"#;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Dialect {
+    /// Prometheus 2: a range holds both of its ends.
+    Closed,
+    /// Prometheus 3: a range holds its end only.
+    LeftOpen,
+    /// VictoriaMetrics, whose ranges are left-open too.
+    MetricsQl,
+}
+
+/// An expression at `start`, and at each `step` from there to `end`.
+pub struct Query {
+    pub text: String,
+    pub start: i64,
+    pub end: i64,
+    pub step: i64,
+}
+
+impl Query {
+    pub fn instant(text: String, time: i64) -> Query {
+        Query { text, start: time, end: time, step: 1 }
+    }
+
+    fn route(&self) -> (&'static str, Vec<(&'static str, String)>) {
+        if self.start == self.end {
+            return ("api/v1/query", vec![("time", seconds(self.start))]);
+        }
+        let step = format!("{}ms", self.step);
+        ("api/v1/query_range", vec![("start", seconds(self.start)), ("end", seconds(self.end)), ("step", step)])
+    }
+}
+
+impl std::fmt::Display for Query {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (path, times) = self.route();
+        write!(f, "# /{path}")?;
+        times.iter().try_for_each(|(name, value)| write!(f, " {name}={value}"))?;
+        write!(f, "\n{}", self.text)
+    }
+}
+
+/// VictoriaMetrics cuts off what follows the milliseconds, and 0.999 as a float may be a little less than that.
+/// Prometheus rounds. A tenth of a millisecond more is read right by both.
+fn seconds(millis: i64) -> String {
+    match millis % 1_000 {
+        0 => (millis / 1_000).to_string(),
+        rest => format!("{}.{rest:03}1", millis / 1_000),
+    }
+}
+
+#[derive(Deserialize)]
+pub struct Series {
+    pub metric: BTreeMap<String, String>,
+    #[serde(default)]
+    values: Vec<Sample>,
+    value: Option<Sample>,
+}
+
+impl Series {
+    pub fn samples(&self) -> impl Iterator<Item = Sample> {
+        self.values.iter().copied().chain(self.value)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub time: i64,
+    pub value: f64,
+}
+
+impl<'de> Deserialize<'de> for Sample {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Sample, D::Error> {
+        let (seconds, value): (f64, &str) = Deserialize::deserialize(deserializer)?;
+        let value = value.parse().map_err(serde::de::Error::custom)?;
+        Ok(Sample { time: (seconds * 1e3).round() as i64, value })
+    }
+}
+
+#[derive(Deserialize)]
+struct Results {
+    result: Vec<Series>,
+}
+
+#[derive(Deserialize)]
+struct Answer<T> {
+    status: String,
+    data: Option<T>,
+    error: Option<String>,
+    warnings: Option<Vec<String>>,
+    #[serde(default, rename = "isPartial")]
+    is_partial: bool,
+}
+
+pub struct Api {
+    pub endpoint: Endpoint,
+    dialect: Memo<Dialect>,
+}
+
+impl Api {
+    pub fn new(endpoint: Endpoint) -> Api {
+        Api { endpoint, dialect: Memo::new(Duration::minutes(1)) }
+    }
+
+    /// Found by what the server does, since a version number says little about a proxy or a fork.
+    pub async fn dialect(&self) -> Result<Dialect, SourceError> {
+        let probe = async {
+            let now = crate::model::Time::now().seconds() * 1_000;
+            let found = self.query(&Query::instant(PROBE.to_owned(), now), NAMES_BYTES, Excess::Groups).await?;
+            let ends = found.iter().find(|series| series.metric.contains_key("probe"));
+            match (ends.and_then(|series| series.samples().next()).map(|sample| sample.value), found.len()) {
+                (Some(3.0), 2) => Ok(Dialect::Closed),
+                (Some(2.0), 2) => Ok(Dialect::LeftOpen),
+                (Some(2.0), 1) => Ok(Dialect::MetricsQl),
+                _ => Err(self.endpoint.gate.unavailable("cannot tell which ends of a range the server includes")),
+            }
+        };
+        self.dialect.get("", probe).await
+    }
+
+    /// An answer of more than `limit` bytes is an `excess`.
+    pub async fn query(&self, query: &Query, limit: usize, excess: Excess) -> Result<Vec<Series>, SourceError> {
+        let (path, mut form) = query.route();
+        form.extend([("query", query.text.clone()), ("timeout", self.endpoint.gate.server_timeout().to_string())]);
+        let request = self.endpoint.request(Method::POST, path).form(&form);
+        Ok(self.send::<Results>(request, limit, excess).await?.result)
+    }
+
+    /// A list of names, such as `labels`.
+    pub async fn list(&self, path: &str, parameters: &[(&str, String)]) -> Result<Vec<String>, SourceError> {
+        let request = self.endpoint.request(Method::GET, &format!("api/v1/{path}")).query(parameters);
+        self.send(request, NAMES_BYTES, Excess::Groups).await
+    }
+
+    async fn send<T>(&self, request: RequestBuilder, limit: usize, excess: Excess) -> Result<T, SourceError>
+    where
+        T: DeserializeOwned + Send + 'static,
+    {
+        let (endpoint, gate) = (&self.endpoint, &self.endpoint.gate);
+        let request = request.query(&SETTINGS).header(CACHE_CONTROL, "no-store");
+        let Reply { status, body } = endpoint.send(request, limit, excess).await?;
+        let reading = tokio::task::spawn_blocking(move || (serde_json::from_slice::<Answer<T>>(&body), body));
+        let answer = match reading.await.map_err(|error| gate.unavailable(error))? {
+            (Ok(answer), _) => answer,
+            (Err(cause), _) if status.is_success() => {
+                let cause = endpoint.cite(&cause.to_string());
+                return Err(gate.unavailable(format!("the answer is cut short, or is not Prometheus's: {cause}")));
+            }
+            (Err(_), body) => {
+                return Err(gate.unavailable(format!("{status}: {}", endpoint.cite(&String::from_utf8_lossy(&body)))));
+            }
+        };
+        let warning = answer.warnings.iter().flatten().next().map(String::as_str);
+        if let Some(warning) = warning.or(answer.is_partial.then_some("some storage nodes are away")) {
+            return Err(gate.unavailable(format!("the answer may be partial: {}", endpoint.cite(warning))));
+        }
+        answer.data.filter(|_| status.is_success() && answer.status == "success").ok_or_else(|| {
+            let cause = format!("{status}: {}", endpoint.cite(answer.error.as_deref().unwrap_or("there is no result")));
+            match status {
+                StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => gate.rejected(cause),
+                _ => gate.unavailable(cause),
+            }
+        })
+    }
+}

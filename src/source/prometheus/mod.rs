@@ -1,0 +1,201 @@
+//! A server with Prometheus's query API as a source. It has one dataset, whatever name a trigger gives.
+
+mod api;
+mod extent;
+mod idle;
+mod rollup;
+mod selector;
+
+use std::collections::{BTreeMap, HashMap};
+
+use async_trait::async_trait;
+use indexmap::IndexSet;
+use parking_lot::Mutex;
+
+use self::api::{Api, MILLISECOND, Query};
+use self::extent::{End, Search};
+use self::rollup::{Found, Rollup};
+use self::selector::Selector;
+use super::remote::{Endpoint, Memo, cover, is_within, reply_limit, round_up};
+use super::{Names, Source, SourceError};
+use crate::engine::{Budget, Collector, Excess};
+use crate::model::{Aggregate, Duration, Grid, Selection, SeriesPoints, Time, Window};
+use crate::trigger::Term;
+
+/// Requests for the samples of one run.
+const MOST_RANGES: usize = 4;
+const ROLLUP_BYTES: usize = 256 << 20;
+const FIRST_SAMPLE_KEPT: Duration = Duration::minutes(5);
+
+pub struct PrometheusSource {
+    api: Api,
+    first_samples: Memo<Option<Time>>,
+    /// For each metric, a time by which it has a sample, and when that was found.
+    early_samples: Mutex<HashMap<String, (Time, tokio::time::Instant)>>,
+}
+
+impl PrometheusSource {
+    pub fn new(endpoint: Endpoint) -> PrometheusSource {
+        let first_samples = Memo::new(FIRST_SAMPLE_KEPT);
+        PrometheusSource { api: Api::new(endpoint), first_samples, early_samples: Mutex::default() }
+    }
+
+    /// None if the server cannot give it exactly.
+    async fn roll_up(
+        &self,
+        selector: &Selector<'_>,
+        aggregate: Aggregate,
+        windows: &[Window],
+        budget: Budget,
+    ) -> Result<Option<Grid>, SourceError> {
+        let Some(rollup) = Rollup::plan(selector, aggregate, windows, self.api.dialect().await?) else {
+            return Ok(None);
+        };
+        let mut found = Found::new();
+        for stretch in &rollup.stretches {
+            let answer = self.api.query(&stretch.query, ROLLUP_BYTES, Excess::Groups).await;
+            if !rollup.add(&mut found, stretch, &answer.map_err(|error| as_excess(error, budget))?, budget)? {
+                return Ok(None);
+            }
+        }
+        Ok(rollup.finish(found))
+    }
+}
+
+fn selector(selection: &Selection) -> Result<Selector<'_>, SourceError> {
+    Selector::new(selection).map_err(SourceError::Rejected)
+}
+
+/// Where the server finds a run of several ticks too much, a shorter one may do. For one tick, its words stand.
+fn as_excess(error: SourceError, budget: Budget) -> SourceError {
+    const SIGNS: [&str; 4] = ["too many samples", "maxSamplesPer", "not enough memory", "err-mimir-max-"];
+    match &error {
+        SourceError::Rejected(text) if budget.cells < usize::MAX && SIGNS.iter().any(|sign| text.contains(sign)) => {
+            Excess::Points.into()
+        }
+        _ => error,
+    }
+}
+
+/// Queries for the samples in `ranges` and a few more, whichever ends the server includes, each with its own range.
+fn sample_queries(selector: &Selector, ranges: &[Window]) -> Vec<(Window, Query)> {
+    let queries = cover(ranges, MOST_RANGES).into_iter().filter_map(|range| {
+        let (first, end) = (round_up(range.from.0, MILLISECOND).max(1), round_up(range.to.0, MILLISECOND));
+        (first < end).then(|| (range, Query::instant(format!("{}[{}ms]", selector.text, end - first + 1), end)))
+    });
+    queries.collect()
+}
+
+#[async_trait]
+impl Source for PrometheusSource {
+    async fn aggregate(
+        &self,
+        selection: &Selection,
+        aggregate: Aggregate,
+        windows: &[Window],
+        budget: Budget,
+    ) -> Result<Grid, SourceError> {
+        let selector = selector(selection)?;
+        if let Aggregate::IdleFor { unit } = aggregate
+            && let Some(pieces) = idle::pieces(windows, unit)
+            && let Some(counts) = self.roll_up(&selector, Aggregate::Count, &pieces, budget).await?
+        {
+            return Ok(idle::from_counts(windows, &pieces, &counts));
+        }
+        if let Some(grid) = self.roll_up(&selector, aggregate, windows, budget).await? {
+            return Ok(grid);
+        }
+        let (mut collector, mut groups) = (Collector::new(aggregate, windows, budget), IndexSet::new());
+        for series in self.points(selection, None, &Window::join(windows.iter().copied()), budget).await? {
+            let (group, is_new) = groups.insert_full(series.group);
+            if is_new {
+                collector.add_group()?;
+            }
+            collector.add_run(group, &series.times, &series.values, None);
+        }
+        Ok(Grid::sorting(groups.into_iter().collect(), windows.len(), collector.finish()))
+    }
+
+    async fn points(
+        &self,
+        selection: &Selection,
+        _: Option<&[String]>,
+        ranges: &[Window],
+        budget: Budget,
+    ) -> Result<Vec<SeriesPoints>, SourceError> {
+        let selector = selector(selection)?;
+        let (mut all, mut count) = (BTreeMap::new(), 0);
+        for (range, query) in sample_queries(&selector, ranges) {
+            let answer = self.api.query(&query, reply_limit(budget.points), Excess::Points).await;
+            for series in answer.map_err(|error| as_excess(error, budget))? {
+                let samples = series.samples().map(|sample| (sample.time.saturating_mul(MILLISECOND), sample.value));
+                let (times, values): (Vec<i64>, Vec<f64>) = samples
+                    .filter(|&(time, value)| value.is_finite() && range.contains(Time(time)) && is_within(ranges, time))
+                    .filter(|&(_, value)| selector.admits(&series.metric, Some(value)))
+                    .unzip();
+                count += times.len();
+                budget.admit_points(count)?;
+                if !times.is_empty() {
+                    let group = selector.group(&series.metric);
+                    let points = all.entry(series.metric).or_insert(SeriesPoints { group, ..SeriesPoints::default() });
+                    points.times.extend(times);
+                    points.values.extend(values);
+                }
+            }
+        }
+        all.values_mut().for_each(SeriesPoints::sort);
+        Ok(all.into_values().collect())
+    }
+
+    async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError> {
+        let Some(first) = self.first_row(selection, Time::MIN).await? else { return Ok(None) };
+        Ok(Search::new(self, selection).find(End::Last).await?.map(|last| Window::spanning(first.min(last), last)))
+    }
+
+    async fn first_row(&self, selection: &Selection, early_enough: Time) -> Result<Option<Time>, SourceError> {
+        let (metric, search) = (selector(selection)?.metric, Search::new(self, selection));
+        let known = self.early_samples.lock().get(metric).copied();
+        if known.is_some_and(|(time, found)| time <= early_enough && found.elapsed() < FIRST_SAMPLE_KEPT.to_std()) {
+            return Ok(Some(early_enough));
+        }
+        let just_before = Window::ending(early_enough + Duration(1), Duration::minutes(10));
+        if just_before.from > Time(0) && search.has_sample(just_before).await? {
+            self.early_samples.lock().insert(metric.to_owned(), (early_enough, tokio::time::Instant::now()));
+            return Ok(Some(early_enough));
+        }
+        let first = self.first_samples.get(metric, search.find(End::First)).await?;
+        if first.is_none() {
+            self.first_samples.forget(metric);
+        }
+        Ok(first)
+    }
+
+    fn check(&self, term: &Term) -> Result<(), String> {
+        Selector::new(&term.selection).map(drop)
+    }
+
+    async fn describe(&self, term: &Term, windows: &[Window]) -> Option<String> {
+        let selector = Selector::new(&term.selection).ok()?;
+        let rollup = match self.api.dialect().await {
+            Ok(dialect) => Rollup::plan(&selector, term.calculation.aggregate(), windows, dialect),
+            Err(error) => return Some(format!("# The query depends on the server. {error}")),
+        };
+        let queries: Vec<Query> = match rollup.filter(|_| term.steps.is_none()) {
+            Some(rollup) => rollup.stretches.into_iter().map(|stretch| stretch.query).collect(),
+            None => {
+                let queries = sample_queries(&selector, &Window::join(windows.iter().copied()));
+                queries.into_iter().map(|(_, query)| query).collect()
+            }
+        };
+        Some(Vec::from_iter(queries.iter().map(Query::to_string)).join("\n"))
+    }
+
+    async fn names(&self, _: &str) -> Result<Names, SourceError> {
+        let metrics = self.api.list("label/__name__/values", &[]).await?;
+        Ok(Names::Columns([metrics, self.api.list("labels", &[]).await?].concat()))
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}

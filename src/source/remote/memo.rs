@@ -1,0 +1,43 @@
+//! What a source has said about itself, kept for a while.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::model::Duration;
+use crate::source::SourceError;
+
+type Entry<T> = tokio::sync::Mutex<Option<(Instant, Result<T, SourceError>)>>;
+
+/// Those who ask for one key at the same time share one request, and its failure too.
+pub struct Memo<T> {
+    lifetime: Duration,
+    entries: Mutex<HashMap<String, Arc<Entry<T>>>>,
+}
+
+impl<T: Clone> Memo<T> {
+    pub fn new(lifetime: Duration) -> Memo<T> {
+        Memo { lifetime, entries: Mutex::default() }
+    }
+
+    pub async fn get(&self, key: &str, ask: impl Future<Output = Result<T, SourceError>>) -> Result<T, SourceError> {
+        let arrived = Instant::now();
+        let entry = self.entries.lock().entry(key.to_owned()).or_default().clone();
+        let mut entry = entry.lock().await;
+        match &*entry {
+            Some((at, Ok(known))) if at.elapsed() < self.lifetime.to_std() => Ok(known.clone()),
+            Some((at, Err(error))) if *at > arrived => Err(error.clone()),
+            _ => {
+                let outcome = ask.await;
+                *entry = Some((Instant::now(), outcome.clone()));
+                outcome
+            }
+        }
+    }
+
+    pub fn forget(&self, key: &str) {
+        self.entries.lock().remove(key);
+    }
+}

@@ -1,0 +1,279 @@
+//! The tables and views of an SQL database as a source. A [`Database`] supplies the dialect and the connection.
+
+mod condition;
+mod listing;
+mod slots;
+mod summary;
+mod table;
+
+use std::str::FromStr;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use indexmap::IndexMap;
+
+use self::listing::Listing;
+use self::summary::Summary;
+pub use self::table::{Clock, Column, Kind, TimeColumn, TimeUnit};
+use self::table::{Table, split_name};
+use super::remote::{Gate, Memo};
+use super::{FileSource, Names, Source, SourceError};
+use crate::engine::{Budget, Excess};
+use crate::model::wording::{quote, suggest};
+use crate::model::{Aggregate, Duration, Events, Grid, Limits, Selection, SeriesPoints, Time, Window};
+use crate::trigger::Term;
+
+const ALWAYS: &str = "1 = 1";
+const NEVER: &str = "1 = 0";
+/// The most rows of a question about the database itself.
+const CATALOG_LIMIT: (usize, Excess) = (1_000_000, Excess::Points);
+
+/// The pieces of SQL that differ. Arguments are expressions, unless they are named as text.
+pub trait Dialect: Sync {
+    fn identifier(&self, name: &str) -> String;
+    fn string(&self, text: &str) -> String;
+    fn text(&self, value: &str) -> String;
+    /// Makes text sort by its bytes.
+    fn bytewise(&self, value: &str) -> String;
+    /// Whether all of `value` matches `pattern`, whose dot matches a line break too.
+    fn matches(&self, value: &str, pattern: &str) -> String;
+    /// A column of whole numbers, in a form that does not make a comparison NULL where it has a cell.
+    fn whole(&self, column: &str) -> String;
+    /// A count of time as a signed 64-bit number.
+    fn whole_time(&self, count: &str) -> String;
+    /// The float that text of up to 15 digits spells.
+    fn parse_whole(&self, value: &str) -> String;
+    /// Without the remainder.
+    fn divide(&self, value: &str, divisor: i64) -> String;
+    fn sum(&self, value: &str) -> String;
+    fn count_distinct(&self, value: &str) -> String;
+    /// The greatest value of the latest time.
+    fn last(&self, value: &str, time: &str) -> String;
+    /// The value at `rank`, from 1, in ascending order.
+    fn nth(&self, value: &str, rank: &str) -> String;
+}
+
+/// Every field is text or NULL.
+pub type Row<'a> = [Option<&'a str>];
+pub type Visit<'a> = dyn FnMut(&Row) -> Result<(), SourceError> + Send + 'a;
+
+#[async_trait]
+pub trait Database: Dialect + Send {
+    fn gate(&self) -> &Gate;
+
+    /// Shows `visit` each row of a query that may only read. `limit` is the most rows that are expected.
+    async fn run(&self, sql: &str, limit: (usize, Excess), visit: &mut Visit<'_>) -> Result<(), SourceError>;
+
+    /// A query for the name and the type of each column of a table. It gives no row if there is no such table.
+    fn columns_query(&self, schema: Option<&str>, table: &str) -> String;
+
+    /// A query for the names of the tables and views.
+    fn tables_query(&self) -> &'static str;
+
+    fn column(&self, name: &str, type_name: &str) -> Column;
+}
+
+enum RowError {
+    Unreadable,
+    Excess(Excess),
+}
+
+impl From<Excess> for RowError {
+    fn from(excess: Excess) -> RowError {
+        RowError::Excess(excess)
+    }
+}
+
+fn field<T: FromStr>(row: &Row, index: usize) -> Result<T, RowError> {
+    row.get(index).and_then(|text| (*text)?.parse().ok()).ok_or(RowError::Unreadable)
+}
+
+/// The `LIMIT` that shows whether there are more than `most` rows.
+fn one_more(most: usize) -> u64 {
+    (most as u64).min(1 << 62) + 1
+}
+
+/// The lines of a query for `outputs` of the rows in `ranges` that meet `conditions`.
+fn select(table: &Table, outputs: &[String], ranges: &[Window], conditions: Vec<String>) -> Vec<String> {
+    let last = outputs.len() - 1;
+    let outputs = outputs.iter().enumerate().map(|(index, output)| {
+        format!("{} {output}{}", if index == 0 { "SELECT" } else { " " }, if index == last { "" } else { "," })
+    });
+    let source = [format!("FROM {}", table.name), format!("WHERE {}", table.clock.within(ranges))];
+    outputs.chain(source).chain(conditions.iter().map(|condition| format!("  AND {condition}"))).collect()
+}
+
+pub struct SqlSource<D> {
+    database: D,
+    time: TimeColumn,
+    /// The budget of one tick, for showing its query.
+    budget: Budget,
+    tables: Memo<Option<Arc<Table>>>,
+}
+
+impl<D: Database> SqlSource<D> {
+    pub fn new(database: D, time: TimeColumn, limits: Limits) -> SqlSource<D> {
+        let budget = Budget { groups: limits.groups.saturating_mul(2), cells: usize::MAX, points: limits.points };
+        SqlSource { database, time, budget, tables: Memo::new(Duration::minutes(1)) }
+    }
+
+    async fn read(
+        &self,
+        sql: &str,
+        limit: (usize, Excess),
+        mut visit: impl FnMut(&Row) -> Result<(), RowError> + Send,
+    ) -> Result<(), SourceError> {
+        let mut rows = 0;
+        let mut counting = |row: &Row| {
+            rows += 1;
+            match if rows > limit.0 { Err(limit.1.into()) } else { visit(row) } {
+                Ok(()) => Ok(()),
+                Err(RowError::Excess(excess)) => Err(excess.into()),
+                Err(RowError::Unreadable) => {
+                    Err(self.database.gate().unavailable("a row of the answer cannot be read"))
+                }
+            }
+        };
+        self.database.run(sql, limit, &mut counting).await
+    }
+
+    /// The first field of each row.
+    async fn list<T: FromStr + Send>(&self, sql: &str) -> Result<Vec<T>, SourceError> {
+        let mut items = Vec::new();
+        self.read(sql, CATALOG_LIMIT, |row| field(row, 0).map(|item| items.push(item))).await?;
+        Ok(items)
+    }
+
+    async fn find_table(&self, dataset: &str) -> Result<Option<Arc<Table>>, SourceError> {
+        let database = &self.database;
+        let ask = async {
+            let (schema, name) = split_name(dataset).map_err(SourceError::Rejected)?;
+            let mut columns = IndexMap::new();
+            let add = |row: &Row| {
+                let (name, type_name): (String, String) = (field(row, 0)?, field(row, 1)?);
+                columns.insert(name.clone(), database.column(&name, &type_name));
+                Ok(())
+            };
+            self.read(&database.columns_query(schema.as_deref(), &name), CATALOG_LIMIT, add).await?;
+            let parts: Vec<String> = schema.iter().chain([&name]).map(|part| database.identifier(part)).collect();
+            let table = (!columns.is_empty()).then(|| Table::new(parts.join("."), columns, &self.time).map(Arc::new));
+            table.transpose().map_err(|mistake| database.gate().rejected(mistake))
+        };
+        let table = self.tables.get(dataset, ask).await?;
+        if table.is_none() {
+            self.tables.forget(dataset);
+        }
+        Ok(table)
+    }
+
+    async fn table(&self, dataset: &str) -> Result<Arc<Table>, SourceError> {
+        if let Some(table) = self.find_table(dataset).await? {
+            return Ok(table);
+        }
+        let known: Vec<String> = self.list(self.database.tables_query()).await?;
+        let hint = if known.is_empty() {
+            "it has none".to_owned()
+        } else {
+            suggest(dataset, known.iter().map(String::as_str))
+        };
+        Err(self.database.gate().rejected(format!("there is no table or view {}; {hint}", quote(dataset))))
+    }
+
+    /// The time of a row in `window`: the first in the given `order`, or any without one.
+    async fn row_time(&self, table: &Table, window: Window, order: Option<&str>) -> Result<Option<Time>, SourceError> {
+        let count = self.database.text(&self.database.whole_time(&table.clock.count));
+        let mut lines = select(table, &[count], &[window], Vec::new());
+        lines.extend(order.map(|order| format!("ORDER BY {}.{} {order}", table.name, table.clock.column)));
+        let counts: Vec<i64> = self.list(&format!("{}\nLIMIT 1", lines.join("\n"))).await?;
+        Ok(counts.first().map(|&count| table.clock.time(count)))
+    }
+
+    /// A query may have been refused because the table has changed.
+    fn noting<T>(&self, dataset: &str, outcome: Result<T, SourceError>) -> Result<T, SourceError> {
+        if matches!(outcome, Err(SourceError::Rejected(_))) {
+            self.tables.forget(dataset);
+        }
+        outcome
+    }
+}
+
+/// Wide enough for any real row, and within what every type of time can hold.
+const ALL_TIME: Window = Window { from: Time::from_seconds(-2_000_000_000), to: Time::from_seconds(7_000_000_000) };
+
+#[async_trait]
+impl<D: Database> Source for SqlSource<D> {
+    async fn aggregate(
+        &self,
+        selection: &Selection,
+        aggregate: Aggregate,
+        windows: &[Window],
+        budget: Budget,
+    ) -> Result<Grid, SourceError> {
+        if windows.is_empty() {
+            return Ok(Grid::default());
+        }
+        let table = self.table(&selection.dataset).await?;
+        let summary = Summary::new(&self.database, &table, selection, aggregate, windows, budget);
+        let mut gatherer = summary.gatherer();
+        self.noting(&selection.dataset, self.read(&summary.sql, summary.limit, |row| gatherer.add(row)).await)?;
+        Ok(gatherer.finish())
+    }
+
+    async fn points(
+        &self,
+        selection: &Selection,
+        series_by: Option<&[String]>,
+        ranges: &[Window],
+        budget: Budget,
+    ) -> Result<Vec<SeriesPoints>, SourceError> {
+        let table = self.table(&selection.dataset).await?;
+        let listing = Listing::new(&self.database, &table, selection, series_by, ranges, budget);
+        let (mut events, mut rows) = (Events::default(), FileSource::default());
+        let outcome = self.read(&listing.sql, (budget.points, Excess::Points), |row| listing.add(&mut events, row));
+        self.noting(&selection.dataset, outcome.await)?;
+        rows.add(events);
+        rows.points(&listing.rest, series_by, ranges, budget).await
+    }
+
+    async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError> {
+        let table = self.table(&selection.dataset).await?;
+        let first = self.row_time(&table, ALL_TIME, Some("ASC")).await?;
+        let last = self.row_time(&table, ALL_TIME, Some("DESC")).await?;
+        Ok(first.zip(last).map(|(first, last)| Window::spanning(first, last)))
+    }
+
+    async fn first_row(&self, selection: &Selection, early_enough: Time) -> Result<Option<Time>, SourceError> {
+        let table = self.table(&selection.dataset).await?;
+        if early_enough > ALL_TIME.from
+            && let Some(time) = self.row_time(&table, Window::spanning(ALL_TIME.from, early_enough), None).await?
+        {
+            return Ok(Some(time));
+        }
+        self.row_time(&table, ALL_TIME, Some("ASC")).await
+    }
+
+    fn check(&self, term: &Term) -> Result<(), String> {
+        split_name(&term.selection.dataset).map(drop)
+    }
+
+    async fn describe(&self, term: &Term, windows: &[Window]) -> Option<String> {
+        let (database, selection) = (&self.database, &term.selection);
+        let table = match self.table(&selection.dataset).await {
+            Ok(table) => table,
+            Err(error) => return Some(format!("-- The query depends on the table. {error}")),
+        };
+        windows.first()?;
+        Some(match term.steps {
+            Some(_) => Listing::new(database, &table, selection, term.series_by.as_deref(), windows, self.budget).sql,
+            None => Summary::new(database, &table, selection, term.calculation.aggregate(), windows, self.budget).sql,
+        })
+    }
+
+    async fn names(&self, dataset: &str) -> Result<Names, SourceError> {
+        Ok(Names::Columns(self.table(dataset).await?.columns.keys().cloned().collect()))
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}

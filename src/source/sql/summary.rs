@@ -1,0 +1,234 @@
+//! An aggregate as one query that sums up each group in each slot, and its rows put together into windows.
+
+use foldhash::fast::RandomState;
+use indexmap::IndexSet;
+
+use super::condition::Conditions;
+use super::slots::Slots;
+use super::table::{Column, Kind, Table};
+use super::{Dialect, Row, RowError, field, select};
+use crate::engine::{Budget, Collector, Excess};
+use crate::model::{Aggregate, Filter, Grid, Group, Selection, Value, Window};
+use crate::source::remote::is_within;
+
+/// However low `limits.points` is, this many sums may come.
+const LEAST_ROW_LIMIT: usize = 1 << 22;
+
+/// What a row of the answer says about the calculated column.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    /// A part that combines with those of other rows: a count, a sum, an extreme or a last value.
+    Part,
+    /// A percentile or distinct count of a whole window.
+    Whole,
+    /// One value, and how often it occurs.
+    Tally,
+}
+
+/// A row of the answer is the slot, the keys, whether its rows have a point, their number, and then `measures`.
+pub struct Summary<'a> {
+    table: &'a Table,
+    selection: &'a Selection,
+    aggregate: Aggregate,
+    windows: &'a [Window],
+    budget: Budget,
+    slots: Slots,
+    mode: Mode,
+    /// The columns that group the rows or that filters still need, and in a tally the calculated one.
+    keys: Vec<(&'a str, &'a Column)>,
+    open: Vec<Vec<Filter>>,
+    /// The most rows that may come, and what it means if more do.
+    pub limit: (usize, Excess),
+    pub sql: String,
+}
+
+impl<'a> Summary<'a> {
+    /// There must be a window.
+    pub fn new(
+        dialect: &dyn Dialect,
+        table: &'a Table,
+        selection: &'a Selection,
+        aggregate: Aggregate,
+        windows: &'a [Window],
+        budget: Budget,
+    ) -> Summary<'a> {
+        let Conditions { sql: conditions, open } = Conditions::new(dialect, table, selection);
+        let slots = Slots::new(&table.clock, windows);
+        let column = selection.column.as_ref().and_then(|name| table.columns.get(name));
+        let mode = match (aggregate, column.map(|column| column.kind)) {
+            (Aggregate::Count, _) | (_, None) => Mode::Part,
+            (Aggregate::CountDistinct, _) | (Aggregate::Percentile(_), Some(Kind::Integer | Kind::Float)) => {
+                if slots.are_windows && open.is_empty() { Mode::Whole } else { Mode::Tally }
+            }
+            // The databases differ from us, and from each other, on which text spells which number.
+            (_, Some(Kind::Text)) => Mode::Tally,
+            _ => Mode::Part,
+        };
+        let names = selection.group_by.iter().chain(open.iter().flatten().map(|filter| &filter.column));
+        let names: IndexSet<&String> = names.chain(selection.column.iter().filter(|_| mode == Mode::Tally)).collect();
+        let keys = names.into_iter().filter_map(|name| table.columns.get_key_value(name));
+        let keys = keys.map(|(name, column)| (name.as_str(), column)).collect();
+        let limit = if mode == Mode::Tally || !open.is_empty() {
+            (budget.points, Excess::Points)
+        } else {
+            // A slot of a group has one row for its points, and one for its rows without.
+            let groups = budget.groups.min(budget.cells / windows.len());
+            (groups.saturating_mul(2 * slots.len()).min(budget.points.max(LEAST_ROW_LIMIT)), Excess::Groups)
+        };
+        let mut summary = Summary {
+            table,
+            selection,
+            aggregate,
+            windows,
+            budget,
+            slots,
+            mode,
+            keys,
+            open,
+            limit,
+            sql: String::new(),
+        };
+        summary.sql = summary.write(dialect, column, conditions);
+        summary
+    }
+
+    fn write(&self, dialect: &dyn Dialect, column: Option<&Column>, conditions: Vec<String>) -> String {
+        let table = self.table;
+        let [time, value, has_point, slot] = ["time", "value", "has_point", "slot"].map(|name| table.alias(name));
+        let mut inner = vec![format!("{} AS {time}", dialect.whole_time(&table.clock.count))];
+        let mut grouped = vec![slot.clone()];
+        // To a group, a missing cell and empty text are the same; to a filter they are not.
+        let absent = if self.mode == Mode::Tally || !self.open.is_empty() { "NULL" } else { "''" };
+        for (index, (_, column)) in self.keys.iter().enumerate() {
+            grouped.push(table.alias(&format!("key{index}")));
+            inner.push(format!("{} AS {}", column.or(&column.text, absent), grouped[index + 1]));
+        }
+        let without_column = if self.selection.column.is_none() { "1" } else { "0" };
+        inner
+            .push(format!("{} AS {has_point}", column.map_or(without_column.to_owned(), |column| column.or("1", "0"))));
+        grouped.push(has_point);
+
+        let measure = match (self.mode, self.aggregate, column) {
+            (Mode::Tally, ..) | (_, Aggregate::Count | Aggregate::IdleFor { .. }, _) | (.., None) => "0".to_owned(),
+            (_, aggregate, Some(column)) => {
+                let is_by_text = aggregate == Aggregate::CountDistinct && column.kind != Kind::Float;
+                // Adding zero turns -0 into 0.
+                let number = format!("{} + 0", column.number);
+                let cell = if is_by_text { column.or(&column.text, "''") } else { column.or(&number, "0") };
+                inner.push(format!("{cell} AS {value}"));
+                match aggregate {
+                    Aggregate::Min => format!("min({value})"),
+                    Aggregate::Max => format!("max({value})"),
+                    Aggregate::CountDistinct => dialect.count_distinct(&value),
+                    Aggregate::Last => dialect.last(&value, &time),
+                    Aggregate::Percentile(thousandths) => {
+                        dialect.nth(&value, &dialect.divide(&format!("(count(*) * {thousandths} + 999)"), 1_000))
+                    }
+                    _ => dialect.sum(&value),
+                }
+            }
+        };
+        inner.insert(
+            1,
+            format!("{} AS {slot}", self.slots.expression(dialect, &dialect.whole_time(&table.clock.count))),
+        );
+        let measures = ["count(*)".to_owned(), measure, format!("max({time})")];
+        let outer: Vec<String> = grouped.iter().chain(&measures).map(|output| dialect.text(output)).collect();
+        let inner = select(table, &inner, &Window::join(self.windows.iter().copied()), conditions);
+        format!(
+            "SELECT {}\nFROM (\n  {}\n) AS {}\nGROUP BY {}\nLIMIT {}",
+            outer.join(", "),
+            inner.join("\n  "),
+            table.alias("rows"),
+            grouped.join(", "),
+            super::one_more(self.limit.0)
+        )
+    }
+
+    pub fn gatherer(&'a self) -> Gatherer<'a> {
+        let combined_as = match (self.mode, self.aggregate) {
+            (Mode::Whole, _) => Aggregate::Max,
+            (_, Aggregate::Avg) => Aggregate::Sum,
+            (_, aggregate) => aggregate,
+        };
+        Gatherer {
+            summary: self,
+            ranges: Window::join(self.windows.iter().copied()),
+            values: Collector::new(combined_as, self.windows, self.budget),
+            counts: Collector::new(Aggregate::Count, self.windows, self.budget),
+            groups: IndexSet::default(),
+            distinct: IndexSet::default(),
+        }
+    }
+}
+
+/// One row of the answer stands for many points, so their number is collected beside their value.
+pub struct Gatherer<'a> {
+    summary: &'a Summary<'a>,
+    ranges: Vec<Window>,
+    values: Collector<'a>,
+    counts: Collector<'a>,
+    groups: IndexSet<Group, RandomState>,
+    /// Numbers the values of a distinct count.
+    distinct: IndexSet<String, RandomState>,
+}
+
+impl Gatherer<'_> {
+    pub fn add(&mut self, row: &Row) -> Result<(), RowError> {
+        let Summary { table, selection, slots, keys, open, aggregate, mode, .. } = self.summary;
+        let rest = 1 + keys.len();
+        let (has_point, rows): (u8, u64) = (field(row, rest)?, field(row, rest + 1)?);
+        let cell = |name: &str| {
+            let place = keys.iter().position(|(key, _)| *key == name)?;
+            Some(keys[place].1.kind.value(row[1 + place]?))
+        };
+        let start = table.clock.time(slots.start(field(row, 0)?).ok_or(RowError::Unreadable)?).0;
+        let matches = |clause: &Vec<Filter>| clause.iter().any(|filter| filter.matches(cell(&filter.column)));
+        if !is_within(&self.ranges, start) || !open.iter().all(matches) {
+            return Ok(());
+        }
+        let texts = selection.group_by.iter().map(|name| cell(name).map(|cell| cell.text().into_owned()));
+        let (group, is_new) = self.groups.insert_full(Group::new(texts.map(Option::unwrap_or_default).collect()));
+        if is_new {
+            self.values.add_group()?;
+            self.counts.add_group()?;
+        }
+        let (pane, newest) = (self.values.pane_at(start).0, table.clock.time(field(row, rest + 3)?).0);
+        let tallied = selection.column.as_deref().and_then(cell);
+        let point = match (mode, aggregate) {
+            _ if has_point == 0 => None,
+            (Mode::Part | Mode::Whole, _) => Some(field(row, rest + 2)?),
+            (Mode::Tally, Aggregate::CountDistinct) => tallied.map(|value| match value {
+                Value::Number(0.0) => self.distinct.insert_full("0".to_owned()).0 as f64,
+                value => self.distinct.insert_full(value.text().into_owned()).0 as f64,
+            }),
+            (Mode::Tally, _) => tallied.and_then(Value::number),
+        };
+        self.values.add_row(group, pane);
+        let Some(point) = point else { return Ok(()) };
+        if *mode != Mode::Tally {
+            self.values.add_point(group, pane, newest, point, 1);
+        }
+        let most = u64::from(u32::MAX);
+        for weight in (0..rows.min(most << 16)).step_by(most as usize).map(|done| (rows - done).min(most) as u32) {
+            self.counts.add_point(group, pane, newest, 0.0, weight);
+            if *mode == Mode::Tally {
+                self.values.add_point(group, pane, newest, point, weight);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Grid {
+        let mut cells = self.values.finish();
+        for (cell, count) in cells.iter_mut().zip(self.counts.finish()).filter(|(_, count)| count.points > 0) {
+            cell.points = count.value as u32;
+            match self.summary.aggregate {
+                Aggregate::Count => cell.value = count.value,
+                Aggregate::Avg => cell.value /= count.value,
+                _ => {}
+            }
+        }
+        Grid::sorting(self.groups.into_iter().collect(), self.summary.windows.len(), cells)
+    }
+}
