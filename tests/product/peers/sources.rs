@@ -1,1 +1,127 @@
+//! The commands and the service on real Prometheus, VictoriaMetrics, ClickHouse and PostgreSQL.
 
+#[path = "../support/engines.rs"]
+mod engines;
+
+use self::engines::Engine;
+use crate::docs::example;
+use crate::support::{Postgres, Receiver, Sandbox, Service, assert_contains, wait_for};
+
+/// Seconds, host and value: a counter for each of two hosts over six hours, with a gap and a restart.
+fn rows() -> Vec<(i64, &'static str, i64)> {
+    let steps = (0..720).filter(|step| !(100..108).contains(step));
+    let rows = steps.flat_map(|step| [("a", step * step / 50), ("b", step % 400 * 3)].map(|row| (step, row)));
+    rows.map(|(step, (host, value))| (1_704_067_200 + step * 30, host, value)).collect()
+}
+
+/// Each command prints for the source what it prints for the same rows in a file.
+fn assert_commands_agree(source: &str, in_query: &str) -> Sandbox {
+    let sandbox = Sandbox::new();
+    let lines = String::from_iter(rows().iter().map(|(time, host, value)| format!("{time},{host},{value}\n")));
+    sandbox
+        .write("d.csv", format!("time,host,sent\n{lines}"))
+        .write("ratewatch.yaml", format!("sources: {{far: {source}}}"));
+    let trigger = "{name: t, source: far, dataset: net, calculate: RATE_MAX(sent), where: host != c, group_by: host, \
+                   duration: 2m, threshold: {above: 50}}";
+    sandbox.write("triggers/t.yaml", trigger);
+    for command in [
+        "backtest triggers --format jsonl --chart chart.svg",
+        "tune triggers/t.yaml --alerts 4/day",
+        "query 'RATE_AVG(sent)' -g 1m --source far --dataset net --group-by host --format csv",
+        "query 'INCREASE(sent)' -g 1h --source far --dataset net --where 'host = b'",
+    ] {
+        let run = |more: &str| sandbox.shell(&format!("ratewatch {command} {more}")).ok();
+        assert_eq!(run(""), run("--data d.csv"), "{command}");
+    }
+    let shown = sandbox.run(&["check", "--show-query"]).ok();
+    assert_contains(&shown, in_query);
+    assert!(!shown.contains("pa55word") && shown.contains("0 warnings"), "{shown}");
+    sandbox.write("typo.yaml", trigger.replace("group_by: host", "group_by: hots"));
+    assert_contains(&sandbox.run(&["check", "--show-query", "typo.yaml"]).ok(), "did you mean `host`");
+    sandbox
+}
+
+fn assert_metric_commands_agree(engine: &Engine) -> Sandbox {
+    engine.write(&["a", "b"].map(|host| {
+        let samples = rows().into_iter().filter(|row| row.1 == host).map(|row| (row.0 * 1_000, row.2 as f64));
+        (vec![("__name__".into(), "sent".into()), ("host".into(), host.into())], samples.collect())
+    }));
+    let source = format!("{{prometheus: {{url: '{}'}}}}", engine.url);
+    assert_commands_agree(&source, r#"max by (host) (max_over_time({__name__="sent", host!="c"}["#)
+}
+
+#[test]
+#[ignore = "needs prometheus"]
+fn commands_read_prometheus_in_ranges() {
+    let engine = Engine::prometheus();
+    let sandbox = assert_metric_commands_agree(&engine);
+    let requests = || {
+        let page = crate::support::request("GET", &format!("{}/metrics", engine.url), &[], &[]).unwrap().body;
+        let counts =
+            page.lines().filter(|line| line.starts_with("prometheus_http_requests_total") && line.contains("/api/"));
+        counts.map(|line| line.rsplit(' ').next().unwrap().parse::<usize>().unwrap()).sum::<usize>()
+    };
+    let before = requests();
+    let ticks = sandbox.shell("ratewatch backtest triggers --format csv --from 2024-01-01 --to 2024-01-01T06:00").ok();
+    assert!(ticks.lines().count() > 700 && requests() - before < 12, "{} requests", requests() - before);
+
+    sandbox.write("ratewatch.yaml", example("source-prometheus").replace("http://127.0.0.1:9090", &engine.url));
+    sandbox.write("triggers/t.yaml", example("source-trigger"));
+    let (shown, expected) = (sandbox.run(&["check", "--show-query"]).ok(), example("source-query"));
+    expected.lines().skip(1).flat_map(|line| line.split("...")).for_each(|piece| assert_contains(&shown, piece));
+}
+
+#[test]
+#[ignore = "needs victoria-metrics"]
+fn commands_read_victoria_metrics() {
+    assert_metric_commands_agree(&Engine::victoria_metrics());
+}
+
+#[test]
+#[ignore = "needs clickhouse-server"]
+fn commands_read_clickhouse() {
+    let engine = Engine::clickhouse();
+    let values = Vec::from_iter(rows().iter().map(|(time, host, value)| format!("({time}, '{host}', {value})")));
+    engine.sql(
+        "CREATE TABLE net (ts DateTime, host Enum8('a' = 1, 'b' = 2), sent UInt32) ENGINE = MergeTree ORDER BY ts",
+    );
+    engine.sql(&format!("INSERT INTO net VALUES {}", values.join(", ")));
+    let url = engine.url.replace("//", "//reader:pa55word@");
+    assert_commands_agree(&format!("{{clickhouse: {{url: '{url}'}}}}"), "FROM `net`");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn commands_read_postgres() {
+    let server = Postgres::start();
+    let values = rows().into_iter().map(|(time, host, value)| format!("(to_timestamp({time}), '{host}', {value})"));
+    let values = Vec::from_iter(values).join(", ");
+    server.sql(&format!("CREATE TABLE net (ts timestamptz, host char(3), sent int); INSERT INTO net VALUES {values}"));
+    assert_commands_agree(&format!("{{postgres: {{url: '{}'}}}}", server.url()), "FROM \"net\"");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn an_alert_stays_firing_while_its_source_is_down() {
+    let (server, receiver) = (Postgres::start(), Receiver::start());
+    server.sql(
+        "CREATE TABLE jobs AS SELECT at, 5 AS failed \
+         FROM generate_series(now() - interval '1 minute', now() + interval '10 minutes', '1 second') AS at",
+    );
+    let config = format!("{}sources: {{app: {{postgres: {{url: '{}'}}}}}}", receiver.as_ops(), server.url());
+    let trigger = "{name: t, source: app, dataset: jobs, calculate: SUM(failed), duration: 1s, delay: 0s, \
+                   threshold: {above: 1}, on_no_data: alert, on_error: ignore, notify: ops}";
+    let service = Service::start(&config, trigger);
+    receiver.wait_for(1);
+    server.control("stop");
+    let has_failed = || !service.get("/metrics").body.contains("ratewatch_failed_evaluations_total 0");
+    wait_for("a failed tick", || has_failed().then_some(()));
+    server.control("start");
+    service.process.wait_for_log("evaluation works again");
+    server.sql("UPDATE jobs SET failed = 0");
+
+    let told = Vec::from_iter(receiver.wait_for(2).into_iter().map(|told| told["alerts"][0].clone()));
+    assert_eq!([&told[0]["status"], &told[1]["status"]], ["firing", "resolved"]);
+    assert_eq!([&told[0]["value"], &told[1]["value"]], [5.0, 0.0]);
+    assert!(!service.process.log().contains("pa55word"));
+}
