@@ -5,12 +5,14 @@ use std::sync::LazyLock;
 use email_encoding::headers::rfc2047;
 use email_encoding::headers::writer::EmailWriter;
 use lettre::Message;
-use lettre::message::header::{HeaderName, HeaderValue};
-use lettre::message::{MultiPart, SinglePart};
+use lettre::message::header::{ContentType, HeaderName, HeaderValue};
+use lettre::message::{Attachment, MultiPart, SinglePart};
 use minijinja::Environment;
 use minijinja::value::Serde;
+use serde::Serialize;
 
 use super::Email;
+use super::picture::Picture;
 use super::thread::Thread;
 use crate::model::Time;
 use crate::model::wording::{one_line, shorten};
@@ -20,8 +22,18 @@ use crate::notify::{Notification, text};
 
 const LONGEST_NEWS: usize = 150;
 const LONGEST_OWN_SUBJECT: usize = 250;
+/// The first alerts of a mail get a picture each.
+const MOST_PICTURES: usize = 5;
 
 static TEMPLATES: LazyLock<Environment> = LazyLock::new(Environment::new);
+
+#[derive(Serialize)]
+struct Page<'a> {
+    #[serde(flatten)]
+    facts: &'a Facts<'a>,
+    /// In the order of the facts' items.
+    pictures: &'a [Option<Picture>],
+}
 
 pub fn compose(email: &Email, notification: &Notification, now: Time) -> anyhow::Result<Message> {
     let facts = Facts::of(notification);
@@ -43,14 +55,33 @@ pub fn compose(email: &Email, notification: &Notification, now: Time) -> anyhow:
     if let Some(parent) = thread.references.last() {
         builder = builder.in_reply_to(parent.clone()).references(thread.references.join(" "));
     }
+    let mut pictures = Vec::new();
     let html = match email.body.as_ref().and_then(|template| Some((template.escape, template.render(notification)?))) {
         Some((Escape::Markup, html)) => html,
         Some((_, plain)) => return Ok(builder.singlepart(SinglePart::plain(printable(&plain)))?),
-        // The name's ending is what turns escaping on.
-        None => TEMPLATES.render_named_str("message.html", include_str!("message.html"), Serde(&facts))?,
+        None => {
+            let alerts = notification.alerts.iter().take(MOST_PICTURES).enumerate();
+            let id = |place| format!("windows-{place}.{}@ratewatch", notification.id);
+            pictures.extend(alerts.map(|(place, alert)| Picture::of(alert, id(place))));
+            let page = Page { facts: &facts, pictures: &pictures };
+            // The name's ending is what turns escaping on.
+            TEMPLATES.render_named_str("message.html", include_str!("message.html"), Serde(&page))?
+        }
     };
     let plain = text::lines(&facts).join("\n") + "\n";
-    Ok(builder.multipart(MultiPart::alternative_plain_html(printable(&plain), printable(&html)))?)
+    Ok(builder.multipart(parts(printable(&plain), printable(&html), pictures.into_iter().flatten().collect())?)?)
+}
+
+/// The pictures go with the HTML, so that a reader of the text is offered no attachments.
+fn parts(plain: String, html: String, pictures: Vec<Picture>) -> anyhow::Result<MultiPart> {
+    if pictures.is_empty() {
+        return Ok(MultiPart::alternative_plain_html(plain, html));
+    }
+    let mut related = MultiPart::related().singlepart(SinglePart::html(html));
+    for Picture { content_id, png, .. } in pictures {
+        related = related.singlepart(Attachment::new_inline(content_id).body(png, ContentType::parse("image/png")?));
+    }
+    Ok(MultiPart::alternative().singlepart(SinglePart::plain(plain)).multipart(related))
 }
 
 fn subject(facts: &Facts, omitted: usize) -> String {

@@ -1,6 +1,7 @@
 //! Delivery as mail.
 
 mod message;
+mod picture;
 mod smtp;
 mod thread;
 

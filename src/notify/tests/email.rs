@@ -1,4 +1,4 @@
-use mail_parser::{Message, MessageParser};
+use mail_parser::{Message, MessageParser, MimeHeaders};
 
 use super::servers::{Mock, Smtp, private_authority};
 use super::*;
@@ -115,6 +115,26 @@ async fn both_parts_tell_the_same_facts() {
     ] {
         assert!(mail.body_text(0).unwrap().contains(fact) && mail.body_html(0).unwrap().contains(fact), "{fact}");
     }
+}
+
+#[tokio::test]
+async fn two_windows_come_as_a_picture_inside_the_mail() {
+    let mut notification = test_notification(NOW);
+    let alert = notification.alerts[0].clone();
+    notification.alerts.insert(0, Alert { preceding: None, ..alert.clone() });
+    notification.alerts.extend(vec![alert; 20]);
+    let mail = delivered(&notification).await;
+    let html = mail.body_html(0).unwrap();
+    assert_eq!((mail.attachments().count(), html.matches("<img").count()), (4, 4));
+    for picture in mail.attachments() {
+        assert!(html.contains(&format!("src=\"cid:{}\"", picture.content_id().unwrap())), "{html}");
+        assert!(picture.is_content_type("image", "png") && picture.content_disposition().unwrap().is_inline());
+        let mut reader = png::Decoder::new(std::io::Cursor::new(picture.contents())).read_info().unwrap();
+        assert_eq!(reader.next_frame(&mut vec![0; 640 * 200]).unwrap().width, 640);
+    }
+    assert!(html.contains("alt=\"From 60 in the preceding window to 240 in the latest\""));
+    notification.alerts.truncate(1);
+    assert_eq!(delivered(&notification).await.attachments().count(), 0);
 }
 
 fn later(id: &str, change: impl Fn(&mut Alert)) -> Notification {
