@@ -12,7 +12,7 @@ use crate::evaluate;
 use crate::model::wording::quote;
 use crate::model::{Duration, Time};
 use crate::source::SourceError;
-use crate::trigger::{Rules, Threshold};
+use crate::trigger::{Level, Rules, Severity, Threshold};
 
 const MOST_VALUES: usize = 1 << 14;
 const REFINEMENTS: usize = 4;
@@ -51,6 +51,23 @@ pub struct Trial {
     pub threshold: Threshold,
     pub alerts: usize,
     pub time_firing: Duration,
+}
+
+impl Trial {
+    /// Its threshold as the value of `threshold:`.
+    pub fn yaml(&self) -> String {
+        let level = |level: &Level| {
+            let mut keys: Vec<String> = level.limits().map(|(key, limit)| format!("{key}: {limit}")).collect();
+            if self.threshold.0.len() > 1 || level.severity != Severity::Critical {
+                keys.push(format!("severity: {}", level.severity.name()));
+            }
+            format!("{{{}}}", keys.join(", "))
+        };
+        match self.threshold.0.as_slice() {
+            [only] => level(only),
+            levels => format!("[{}]", levels.iter().map(level).collect::<Vec<_>>().join(", ")),
+        }
+    }
 }
 
 pub struct Tuning {
@@ -98,6 +115,26 @@ pub async fn tune(backtest: &Backtest<'_>, wanted: usize, reach: &dyn Fn(Time)) 
     Ok(Some(Tuning { trials: shown, chosen: place, was_exceeded: trials.iter().any(|trial| trial.alerts > wanted) }))
 }
 
+/// A few round thresholds on either side of the trigger's own, and that one, strictest first.
+/// They are spaced by `extreme`, the value that lay furthest towards or past it.
+pub async fn alternatives(backtest: &Backtest<'_>, extreme: f64) -> Result<Vec<Trial>, SourceError> {
+    let threshold = &backtest.trigger.rules.threshold;
+    let own = strictness_at(threshold, threshold.mildest().bounds[0].limit);
+    let top = Some(strictness_at(threshold, extreme)).filter(|top| top.is_finite()).unwrap_or(own);
+    let (low, high) = (own.min(top), own.max(top));
+    let size = Some(low.abs()).filter(|&size| size > 0.0).unwrap_or(high.abs().max(1.0));
+    let step = if high > low { (high - low) / 3.0 } else { size / 4.0 };
+    let looser = [0.75, 0.5, 0.25, 0.0].map(|share| low - size * share);
+    let stricter = [1.0, 2.0, 3.0, 4.0].map(|steps| low + step * steps);
+    let edges = [looser, stricter].concat();
+    let is_band = threshold.mildest().bounds.len() > 1;
+    let others = edges.windows(2).filter_map(|pair| roundest(pair[0], pair[1]));
+    let candidates = others.filter(|&width| !is_band || width > 0.0).chain([own]).collect();
+    let mut trials = Vec::new();
+    Search { backtest, reach: &|_: Time| () }.add_trials(&mut trials, candidates).await?;
+    Ok(trials)
+}
+
 /// The strictest trials that come nearest to `wanted` before any goes over it.
 fn plateau(trials: &[Trial], wanted: usize) -> std::ops::Range<usize> {
     let within = &trials[..trials.iter().take_while(|trial| trial.alerts <= wanted).count()];
@@ -112,12 +149,12 @@ fn alike(trials: &[Trial]) -> usize {
     trials.iter().take_while(is_alike).count()
 }
 
-struct Search<'a> {
+struct Search<'a, R: ?Sized> {
     backtest: &'a Backtest<'a>,
-    reach: &'a dyn Fn(Time),
+    reach: &'a R,
 }
 
-impl Search<'_> {
+impl<R: Fn(Time) + ?Sized> Search<'_, R> {
     async fn read(&self, mut visit: impl FnMut(&Readings) -> Result<(), SourceError>) -> Result<(), SourceError> {
         let Backtest { source, trigger, limits, .. } = *self.backtest;
         let ticks = self.backtest.ticks().filter(|&tick| trigger.schedule.is_active(tick));
@@ -209,7 +246,7 @@ fn divide(low: f64, high: f64) -> impl Iterator<Item = f64> {
 }
 
 /// The number with the fewest digits strictly between two others.
-fn roundest(low: f64, high: f64) -> Option<f64> {
+pub(super) fn roundest(low: f64, high: f64) -> Option<f64> {
     let top = low.abs().max(high.abs()).log10().ceil().clamp(-300.0, 308.0) as i32 + 1;
     let steps = (top - 17..=top).rev().flat_map(|exponent| [(5.0, exponent), (1.0, exponent)]);
     let nearest = steps.filter_map(|(unit, exponent)| {
@@ -238,6 +275,9 @@ fn moved(threshold: &Threshold, strictness: f64) -> Threshold {
     let anchors = &threshold.mildest().bounds;
     let middle = if let [upper, lower] = anchors.as_slice() { upper.limit.midpoint(lower.limit) } else { 0.0 };
     let mut moved = threshold.clone();
+    if strictness == strictness_at(threshold, anchors[0].limit) {
+        return moved;
+    }
     for anchor in anchors {
         let (old, new) = (anchor.limit - middle, strictness * anchor.direction.sign());
         let follow = |limit: f64| {

@@ -48,10 +48,15 @@ pub fn roles(tokens: &Tokens, is_offered: impl Fn(&Secret) -> bool) -> Vec<Role>
     lists.into_iter().filter(|(_, list)| has(list)).map(|(role, _)| role).collect()
 }
 
+/// The roles of the tokens that a request carries.
+pub fn offered_roles(tokens: &Tokens, headers: &HeaderMap) -> Vec<Role> {
+    let offered = offered_tokens(headers);
+    roles(tokens, |token| offered.iter().fold(false, |found, offered| found | token.matches(offered)))
+}
+
 pub fn authorize(config: &Config, headers: &HeaderMap, needed: Role) -> Result<(), Problem> {
     let Access::Tokens(tokens) = &config.access else { return Ok(()) };
-    let offered = offered_tokens(headers);
-    let held = roles(tokens, |token| offered.iter().fold(false, |found, offered| found | token.matches(offered)));
+    let held = offered_roles(tokens, headers);
     if held.is_empty() {
         let cause = "a known token is needed, as a Bearer token, a Basic password or X-Honeycomb-Team";
         Err(Problem::new(StatusCode::UNAUTHORIZED, cause))

@@ -8,6 +8,7 @@ mod honeycomb;
 mod intake;
 mod metrics;
 mod otlp;
+mod page;
 mod problem;
 mod prometheus;
 mod readers;
@@ -37,6 +38,7 @@ pub struct App {
     reloader: Arc<Reloader>,
     intake: Intake,
     readers: Readers,
+    sparklines: page::Sparklines,
 }
 
 type Shared = State<Arc<App>>;
@@ -50,6 +52,7 @@ pub fn router(service: &Service) -> Router {
         reloader: reloader.clone(),
         intake,
         readers: Readers::new(),
+        sparklines: page::Sparklines::new(),
     };
     let app = Arc::new(app);
     let needing =
@@ -58,6 +61,7 @@ pub fn router(service: &Service) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
+        .merge(page::routes())
         .merge(needing(Role::Ingest, ingest_routes()))
         .merge(needing(Role::Read, read_routes()))
         .merge(needing(Role::Admin, admin_routes()))

@@ -165,7 +165,7 @@ impl Data<'_> {
         let most = (MOST_CELLS / groups.max(1) as i64).min(MOST_BUCKETS).min(self.limits.buckets as i64 - 2).max(1);
         let finest = Duration(self.span.length().0 / most + 1);
         // Counts in very short buckets are only noughts and ones.
-        let parts = if aggregate.is_count() { 4 } else { 20 };
+        let parts = if aggregate.is_count() { 5 } else { 20 };
         let granularity = super::axes::round_duration(finest.max(Duration(window.0 / parts)));
         let title = format!("Data: {} for each {granularity}", plain.calculation);
         let title = if term.name.is_empty() { title } else { format!("{title} ({})", term.name) };
@@ -184,7 +184,8 @@ impl Data<'_> {
             } else if seen.get(group).is_some_and(|&last| time - last < window) {
                 return;
             }
-            plot.add(time, group, value);
+            // At its middle, a bucket is drawn inside the window that holds it.
+            plot.add(time + Duration(granularity.0 / 2), group, value);
         });
         run.await?;
         Ok(plot.panel(title, Vec::new()))

@@ -4,7 +4,8 @@ mod axes;
 mod gather;
 mod svg;
 
-pub use svg::{WIDTH, render};
+pub use axes::round_duration;
+pub use svg::{WIDTH, render, render_untitled};
 
 use super::trace::Trace;
 use crate::model::{Time, Window};
@@ -47,7 +48,7 @@ pub struct Limit {
 /// What explains one tick.
 #[derive(Clone, Debug, Default)]
 pub struct Highlight {
-    /// Shaded and labelled on the first panel.
+    /// Shaded and labelled on the first panel. The latest comes first.
     pub windows: Vec<(String, Window)>,
     pub tick: Option<Time>,
 }
@@ -67,7 +68,7 @@ mod tests {
         }
         let limits = vec![Limit { value: 8.0, label: "critical above 8".into(), severity: Some(Severity::Critical) }];
         let panel = Panel { title: "v".into(), lines: vec![(Some(0), trace)], rest: Trace::new(span, 1), limits };
-        let windows = vec![("preceding".into(), window(20, 30)), ("<latest>".into(), window(30, 40))];
+        let windows = vec![("<latest>".into(), window(30, 40)), ("preceding".into(), window(20, 30))];
         let chart = Chart {
             title: "jump".into(),
             subtitle: "1 alert".into(),

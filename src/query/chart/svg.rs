@@ -14,14 +14,30 @@ pub const COLOURS: [&str; 8] = ["#2b7bd6", "#e07b00", "#1a9e6e", "#a259d9", "#d6
 const GREY: &str = "#9aa3ad";
 const RED: &str = "#dc3545";
 const MARGIN: f64 = 12.0;
+/// A picture of less has no room beside its panels.
+const NARROW: f64 = 480.0;
 /// A generous width for a character, as fonts cannot be measured here.
 const CHARACTER: f64 = 7.0;
 
 /// `charts` one below the other. Text keeps its size at any `width`, so ask for about the width that is shown.
 pub fn render(charts: &[Chart], width: u32) -> String {
+    picture(charts, width, true)
+}
+
+/// For a page that has a heading of its own.
+pub fn render_untitled(chart: &Chart, width: u32) -> String {
+    picture(std::slice::from_ref(chart), width, false)
+}
+
+fn picture(charts: &[Chart], width: u32, has_titles: bool) -> String {
     let width = f64::from(width.max(280));
     let mut canvas = Canvas { body: String::new(), width, left: 0.0, gutter: 0.0, y: 0.0, span: Window::ALL };
-    charts.iter().for_each(|chart| canvas.chart(chart));
+    for chart in charts {
+        if has_titles {
+            canvas.title(chart);
+        }
+        canvas.chart(chart);
+    }
     let Canvas { body, y: height, .. } = canvas;
     let name = plain(&charts.iter().map(|chart| chart.title.as_str()).collect::<Vec<_>>().join(", "), 200);
     format!(
@@ -86,6 +102,13 @@ impl Canvas {
         format!("M{:.1} {}h{width:.1}v{height}h-{width:.1}z", self.x(window.from).min(self.right() - 2.0), self.y)
     }
 
+    fn title(&mut self, chart: &Chart) {
+        let title = r##"class="title" fill="#1f2328" font-size="15" font-weight="bold""##;
+        self.text((MARGIN, self.y + 26.0), title, &shorten(&chart.title, (self.width / 10.0) as usize));
+        self.label((MARGIN, self.y + 44.0), "start", &chart.subtitle);
+        self.y += 48.0;
+    }
+
     fn chart(&mut self, chart: &Chart) {
         let scale = |panel: &Panel| {
             let traces = panel.lines.iter().map(|(_, trace)| trace).chain([&panel.rest]);
@@ -97,24 +120,23 @@ impl Canvas {
         self.left = (MARGIN + 6.0 + labels.fold(24.0, f64::max)).min(self.width / 2.0);
         let limits = chart.panels.iter().flat_map(|panel| &panel.limits);
         let gutter = limits.map(|limit| width_of(&limit.label)).fold(0.0, f64::max);
-        self.gutter = if gutter <= self.width / 5.0 { gutter } else { 0.0 };
+        self.gutter = if gutter <= self.width / 5.0 && self.width >= NARROW { gutter } else { 0.0 };
         self.span = chart.span;
-        let title = r##"class="title" fill="#1f2328" font-size="15" font-weight="bold""##;
-        self.text((MARGIN, self.y + 26.0), title, &shorten(&chart.title, (self.width / 10.0) as usize));
-        self.label((MARGIN, self.y + 44.0), "start", &chart.subtitle);
-        self.y += 48.0;
-        let marks = time_marks(chart.span, ((self.right() - self.left) / 85.0) as usize);
+        let marks = time_marks(chart.span, ((self.right() - self.left) / 70.0) as usize);
         for (place, (panel, scale)) in chart.panels.iter().zip(&scales).enumerate() {
             self.text((MARGIN, self.y + 20.0), r##"class="heading" fill="#1f2328""##, &panel.title);
-            self.y += 28.0;
+            // The windows' labels get a line of their own, where they cover no data.
+            self.y += if place == 0 && !chart.highlight.windows.is_empty() { 46.0 } else { 28.0 };
             let height = if place + 1 == chart.panels.len() { 200.0 } else { 140.0 };
+            let height = if self.width < NARROW { height * 0.8 } else { height };
             let grid: String =
                 marks.iter().map(|(time, ..)| format!("M{:.1} {}v{height}", self.x(*time), self.y)).collect();
             self.path(&grid, r#"class="grid" stroke="gray" stroke-opacity="0.15""#);
-            let firing: String = chart.firing.iter().map(|&period| self.column(period, height)).collect();
-            self.path(&firing, &format!(r#"class="firing" fill="{RED}" fill-opacity="0.18""#));
-            if place == 0 {
+            if place == 0 && !chart.highlight.windows.is_empty() {
                 self.windows(&chart.highlight.windows, height);
+            } else {
+                let firing: String = chart.firing.iter().map(|&period| self.column(period, height)).collect();
+                self.path(&firing, &format!(r#"class="firing" fill="{RED}" fill-opacity="0.18""#));
             }
             self.panel(panel, scale, height);
             if let Some(tick) = chart.highlight.tick {
@@ -138,14 +160,16 @@ impl Canvas {
     }
 
     fn windows(&mut self, windows: &[(String, Window)], height: f64) {
+        let mut free_until = self.right();
         for (place, (label, window)) in windows.iter().enumerate() {
             let fill = colour(place * 2);
             let attributes = format!(r#"class="window window-{place}" fill="{fill}" fill-opacity="0.16""#);
             self.path(&self.column(*window, height), &attributes);
             let half = width_of(label) / 2.0;
-            let x = self.x(window.from).midpoint(self.x(window.to)).min(self.right() - half).max(self.left + half);
-            // Labels of narrow neighbours would meet on one line.
-            self.label((x, self.y + 13.0 * (1 + place % 4) as f64), "middle", label);
+            let x = self.x(window.from).midpoint(self.x(window.to)).min(free_until - half).max(half);
+            free_until = x - half - 6.0;
+            let attributes = format!(r#"class="window-label window-{place}" fill="{fill}" text-anchor="middle""#);
+            self.text((x, self.y - 6.0), &attributes, label);
         }
     }
 

@@ -1,0 +1,128 @@
+//! What every page has around it: its head, the navigation, the assets and the security policy.
+
+use std::sync::LazyLock;
+
+use axum::extract::Path;
+use axum::http::{StatusCode, header};
+use axum::response::{Html, IntoResponse, Response};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use maud::{DOCTYPE, Markup, html};
+use sha2::{Digest, Sha256};
+
+use super::Visit;
+use super::parts::{clock, sentence};
+use crate::web::Problem;
+use crate::web::access::Role;
+
+const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
+                      form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+
+const ASSETS: [(&str, &str, &str); 4] = [
+    ("base.css", "text/css; charset=utf-8", include_str!("assets/base.css")),
+    ("pages.css", "text/css; charset=utf-8", include_str!("assets/pages.css")),
+    ("page.js", "text/javascript; charset=utf-8", include_str!("assets/page.js")),
+    ("icon.svg", "image/svg+xml", include_str!("assets/icon.svg")),
+];
+
+/// Part of each asset's address, so that a browser may keep it for good.
+static EDITION: LazyLock<String> = LazyLock::new(|| {
+    let digest = ASSETS.iter().fold(Sha256::new(), |digest, (.., text)| digest.chain_update(text));
+    BASE64_URL_SAFE_NO_PAD.encode(&digest.finalize()[..6])
+});
+
+const SECTIONS: [(&str, &str); 4] =
+    [("/", "Alerts"), ("/workbench", "Workbench"), ("/silences", "Silences"), ("/deliveries", "Deliveries")];
+
+pub struct Page {
+    pub status: StatusCode,
+    pub title: String,
+    pub body: Markup,
+    /// The script reads it again every few seconds, and replaces the elements that are marked `data-live`.
+    pub is_live: bool,
+}
+
+impl Page {
+    pub fn new(title: impl Into<String>, body: Markup) -> Page {
+        Page { status: StatusCode::OK, title: title.into(), body, is_live: false }
+    }
+
+    pub fn live(title: impl Into<String>, body: Markup) -> Page {
+        Page { is_live: true, ..Page::new(title, body) }
+    }
+
+    pub fn respond(self, visit: &Visit) -> Response {
+        let asset = |name: &str| visit.href(format_args!("/assets/{name}?{}", *EDITION));
+        let document = html! {
+            (DOCTYPE)
+            html lang="en" {
+                head {
+                    meta charset="utf-8";
+                    meta name="viewport" content="width=device-width, initial-scale=1";
+                    meta name="color-scheme" content="light dark";
+                    title { (self.title) " · ratewatch" }
+                    link rel="icon" href=(asset("icon.svg"));
+                    link rel="stylesheet" href=(asset("base.css"));
+                    link rel="stylesheet" href=(asset("pages.css"));
+                    script type="module" src=(asset("page.js")) {}
+                    @if visit.path == "/" && self.is_live { noscript { meta http-equiv="refresh" content="30"; } }
+                }
+                body data-refresh[self.is_live] {
+                    a.skip href="#content" { "Skip to the content" }
+                    header.top {
+                        span.brand { img src=(asset("icon.svg")) alt="" width="24" height="24"; span { "ratewatch" } }
+                        @if visit.may(Role::Read) { (navigation(visit)) }
+                    }
+                    p #offline .notice.bad role="alert" hidden {}
+                    main #content { (self.body) }
+                    @if visit.may(Role::Read) { (footer(visit)) }
+                }
+            }
+        };
+        // With `no-referrer`, a browser would hide the origin of this page's own forms, which are then refused.
+        let headers = [(header::CONTENT_SECURITY_POLICY, POLICY), (header::REFERRER_POLICY, "same-origin")];
+        (self.status, headers, Html(document.into_string())).into_response()
+    }
+}
+
+fn navigation(visit: &Visit) -> Markup {
+    html! {
+        nav aria-label="Pages" {
+            @for (path, name) in SECTIONS {
+                a href=(visit.href(path)) aria-current=[(visit.path == path).then_some("page")] { (name) }
+            }
+        }
+    }
+}
+
+fn footer(visit: &Visit) -> Markup {
+    html! {
+        footer {
+            span #as-of data-live { "As of " (clock(visit, visit.now)) ". All times are UTC." }
+            @if visit.has_tokens() {
+                form method="post" action=(visit.href("/sign-out")) {
+                    @if !visit.may(Role::Admin) { "Read only. " }
+                    button.plain { "Sign out" }
+                }
+            }
+        }
+    }
+}
+
+pub fn failure(visit: &Visit, problem: Problem) -> Response {
+    let title = if problem.status == StatusCode::NOT_FOUND { "Not found" } else { "That did not work" };
+    let body = html! {
+        div.card.dialog {
+            h1 { (title) }
+            p.text role="alert" { (sentence(&problem.cause)) }
+            a.button href=(visit.href(visit.next())) { "Go back" }
+        }
+    };
+    Page { status: problem.status, ..Page::new(title, body) }.respond(visit)
+}
+
+/// Open to all, since the sign-in page needs them.
+pub async fn asset(Path(name): Path<String>) -> Result<impl IntoResponse, Problem> {
+    let found = ASSETS.iter().find(|(own, ..)| *own == name);
+    let &(_, kind, text) = found.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "there is no such asset"))?;
+    Ok(([(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "max-age=31536000, immutable")], text))
+}

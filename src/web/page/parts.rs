@@ -1,0 +1,114 @@
+//! Small pieces that several pages show.
+
+use indexmap::IndexMap;
+use maud::{Markup, PreEscaped, html};
+
+use super::Visit;
+use crate::model::wording::shorten;
+use crate::model::{Duration, Group, Time};
+use crate::notify::Alert;
+use crate::query::chart::{self, Chart};
+use crate::service::AlertView;
+
+const LONGEST_LABEL: usize = 300;
+
+/// The time of day, with the date unless that is today's.
+pub fn clock(visit: &Visit, time: Time) -> Markup {
+    let is_same =
+        |format| time.datetime().format(format).to_string() == visit.now.datetime().format(format).to_string();
+    let date = match (is_same("%F"), is_same("%Y")) {
+        (true, _) => "",
+        (_, true) => "%b %-d, ",
+        _ => "%F ",
+    };
+    let hour = if time.seconds() % 60 == 0 { "%H:%M" } else { "%T" };
+    let exact = time.floor(Duration::seconds(1));
+    html! { time datetime=(exact) title=(exact) { (time.datetime().format(&format!("{date}{hour}"))) } }
+}
+
+/// `40s`, `12m` or `3h5m`.
+pub fn roughly(length: Duration) -> Duration {
+    let unit = if length < Duration::minutes(1) { Duration::seconds(1) } else { Duration::minutes(1) };
+    Duration(length.0.max(0) / unit.0 * unit.0).rough()
+}
+
+pub fn ago(visit: &Visit, time: Time) -> String {
+    format!("{} ago", roughly(visit.now - time))
+}
+
+/// A message of the program, with what it quotes in backticks set as code.
+pub fn message(text: &str) -> Markup {
+    let is_balanced = text.matches('`').count().is_multiple_of(2);
+    html! {
+        @for (place, part) in text.split(|character| is_balanced && character == '`').enumerate() {
+            @if place % 2 == 1 { code { (part) } } @else { (part) }
+        }
+    }
+}
+
+/// A [`message`] with a capital and a full stop.
+pub fn sentence(text: &str) -> Markup {
+    let mut characters = text.chars();
+    let first = characters.next().into_iter().flat_map(char::to_uppercase);
+    message(&String::from_iter(first.chain(characters).chain((!text.ends_with(['.', '?'])).then_some('.'))))
+}
+
+/// `state` is a word of the program's own, and names the colour too.
+pub fn badge(state: &str) -> Markup {
+    html! { span class={ "badge " (state) } { (state) } }
+}
+
+/// The class that colours an alert.
+pub fn tone(view: &AlertView) -> &'static str {
+    if view.state == "firing" { view.alert.severity.name() } else { "pending" }
+}
+
+pub fn labels(pairs: &IndexMap<String, String>) -> Markup {
+    html! {
+        @for (name, value) in pairs {
+            bdi.pair { span { (shorten(name, LONGEST_LABEL)) "=" } (shorten(value, LONGEST_LABEL)) } " "
+        }
+    }
+}
+
+pub fn group_of(labels: &IndexMap<String, String>) -> Group {
+    Group::new(labels.values().cloned().collect())
+}
+
+/// An alert's summary without its group, which pages show beside it.
+pub fn without_group<'a>(summary: &'a str, group: &IndexMap<String, String>) -> &'a str {
+    let columns = Vec::from_iter(group.keys().cloned());
+    summary.strip_suffix(&format!(" on {}", group_of(group).describe(&columns))).unwrap_or(summary)
+}
+
+/// The limits of an alert as they were at its tick: `above 100`.
+pub fn limits(alert: &Alert) -> String {
+    let bounds = alert.threshold.iter().filter(|(key, _)| *key != "recover");
+    Vec::from_iter(bounds.map(|(key, limit)| format!("{} {limit}", key.replace('_', " ")))).join(" or ")
+}
+
+/// Drawn for three widths, of which the style sheet shows one, so that its text is never too small.
+pub fn chart(chart: &Chart) -> Markup {
+    html! {
+        @for (class, width) in [("narrow", 350), ("medium", 640), ("wide", chart::WIDTH)] {
+            div class={ "drawing " (class) } { (PreEscaped(chart::render_untitled(chart, width))) }
+        }
+    }
+}
+
+/// Text with a button, which the script shows, that copies it.
+pub fn copyable(id: &str, text: &str) -> Markup {
+    html! { div.copyable { pre id=(id) { (text) } button.small type="button" data-copy=(id) hidden { "Copy" } } }
+}
+
+/// Says that the files as they are now are not the ones that run.
+pub fn reload_notice(visit: &Visit) -> Markup {
+    html! {
+        @if let Some(errors) = visit.context().board.reload.error() {
+            div.notice.bad role="alert" {
+                strong { "The last reload failed." } " What ran before is still running."
+                @for error in errors.split(" | ") { p { (message(error)) } }
+            }
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The recent values of alerts, as small lines. They are read in the background and kept, so that the overview
+//! never waits for a slow source and any number of viewers cost as much as one.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use maud::{Markup, html};
+use parking_lot::Mutex;
+use quick_cache::sync::Cache;
+use tokio::sync::Mutex as Turn;
+
+use super::Visit;
+use super::parts::group_of;
+use crate::model::{Duration, Group, Time};
+use crate::query::moment::{Replay, last_tick};
+use crate::query::trace::finite_range;
+use crate::service::AlertView;
+use crate::trigger::Trigger;
+use crate::web::Problem;
+
+const PATIENCE: std::time::Duration = std::time::Duration::from_millis(300);
+/// A line is read again after one tick, but no more often than this.
+const FRESH_FOR: Duration = Duration::seconds(10);
+const MOST_READ: usize = 100;
+const MOST_KEPT: usize = 2_000;
+const SIZE: (f64, f64) = (160.0, 40.0);
+const MARGIN: f64 = 4.0;
+
+#[derive(Clone)]
+struct Line {
+    trigger: Arc<Trigger>,
+    read: Time,
+    values: Vec<Option<f64>>,
+}
+
+pub struct Sparklines {
+    lines: Cache<(String, Group), Line>,
+    /// Each source is read by one task at a time.
+    turns: Mutex<BTreeMap<String, Arc<Turn<()>>>>,
+}
+
+/// Groups by the name of their trigger.
+type Wanted = BTreeMap<String, BTreeSet<Group>>;
+
+impl Sparklines {
+    pub fn new() -> Sparklines {
+        Sparklines { lines: Cache::new(MOST_KEPT), turns: Mutex::default() }
+    }
+
+    fn line(&self, visit: &Visit, view: &AlertView) -> Option<Line> {
+        let line = self.lines.get(&(view.trigger.clone(), group_of(&view.alert.group)))?;
+        let is_current = visit.setup.triggers.get(&view.trigger)?.origin.yaml == line.trigger.origin.yaml;
+        // One from an earlier incident would mislead.
+        (is_current && line.read >= view.alert.since).then_some(line)
+    }
+
+    /// Starts reading the lines of `alerts` that are missing or old, and waits a moment for them.
+    pub async fn prepare(&self, visit: &Arc<Visit>, alerts: impl Iterator<Item = &AlertView>) {
+        let is_fresh = |line: Line| visit.now - line.read < line.trigger.schedule.interval().max(FRESH_FOR);
+        let mut by_source: BTreeMap<&str, Wanted> = BTreeMap::new();
+        for view in alerts.take(MOST_READ).filter(|view| !self.line(visit, view).is_some_and(is_fresh)) {
+            let Some(trigger) = visit.setup.triggers.get(&view.trigger) else { continue };
+            let wanted = by_source.entry(&trigger.source).or_default();
+            wanted.entry(view.trigger.clone()).or_default().insert(group_of(&view.alert.group));
+        }
+        let tasks = by_source.into_iter().filter_map(|(source, wanted)| {
+            let turn = self.turns.lock().entry(source.to_owned()).or_default().clone().try_lock_owned().ok()?;
+            let visit = visit.clone();
+            Some(tokio::spawn(async move {
+                let (_turn, app) = (turn, visit.app.clone());
+                // What is not read in time is tried again by the next visit.
+                _ = app.read(read(visit, wanted)).await;
+            }))
+        });
+        let all = futures_util::future::join_all(Vec::from_iter(tasks));
+        _ = tokio::time::timeout(PATIENCE, all).await;
+    }
+
+    pub fn draw(&self, visit: &Visit, view: &AlertView) -> Markup {
+        let limits = view.alert.threshold.iter().filter(|(key, _)| *key != "recover");
+        let limits = Vec::from_iter(limits.filter_map(|(_, limit)| limit.as_f64()));
+        self.line(visit, view).map(|line| draw(&line.values, &limits)).unwrap_or_default()
+    }
+}
+
+async fn read(visit: Arc<Visit>, wanted: Wanted) -> Result<(), Problem> {
+    for (name, groups) in wanted {
+        let (trigger, groups) = (&visit.setup.triggers[&name], Vec::from_iter(groups));
+        let Some(tick) = last_tick(trigger, visit.now - trigger.delay) else { continue };
+        let (source, _turn) = visit.source(&trigger.source).await;
+        let replay = Replay { source: &*source, trigger, limits: &visit.setup.config.limits };
+        // A source that fails shows among the failing triggers; here it only leaves the line empty.
+        let trends = replay.trend(&groups, tick).await.unwrap_or_else(|_| vec![Vec::new(); groups.len()]);
+        for (group, values) in groups.into_iter().zip(trends) {
+            let line = Line { trigger: trigger.clone(), read: visit.now, values };
+            visit.app.sparklines.lines.insert((name.clone(), group), line);
+        }
+    }
+    Ok(())
+}
+
+fn draw(values: &[Option<f64>], limits: &[f64]) -> Markup {
+    let range = finite_range(values.iter().flatten().chain(limits).copied());
+    let Some((low, high)) = range.filter(|_| values.iter().any(Option::is_some)) else { return html! {} };
+    let (width, height) = SIZE;
+    let y = |value: f64| {
+        let share = Some((value - low) / (high - low)).filter(|share| !share.is_nan()).unwrap_or(0.5);
+        height - MARGIN - share.clamp(0.0, 1.0) * (height - 2.0 * MARGIN)
+    };
+    let (mut line, mut last, mut is_joined) = (String::new(), String::new(), false);
+    for (place, value) in values.iter().enumerate() {
+        if let Some(value) = *value {
+            let x = MARGIN + (width - 2.0 * MARGIN) * place as f64 / (values.len() - 1).max(1) as f64;
+            last = format!("{x:.1} {:.1}", y(value));
+            line += &if is_joined { format!("L{last}") } else { format!("M{last}h0") };
+        }
+        is_joined = value.is_some();
+    }
+    html! {
+        svg.sparkline viewBox={ "0 0 " (width) " " (height) } role="img" aria-label="Recent values" {
+            @for &limit in limits { path.level d=(format!("M0 {:.1}H{width}", y(limit))) {} }
+            path.values d=(line) {}
+            path.last d={ "M" (last) "h0" } {}
+        }
+    }
+}

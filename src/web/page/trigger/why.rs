@@ -1,0 +1,232 @@
+//! The top of a trigger's page: what changed, by how much and since when, and the chart that shows it.
+
+use indexmap::IndexMap;
+use maud::{Markup, html};
+
+use super::{Focus, Records, Replayed};
+use crate::model::wording::{count, number};
+use crate::model::{Duration, Reported, Time};
+use crate::notify::{Alert, WindowValue};
+use crate::query::moment::{last_tick, lead_up};
+use crate::service::AlertView;
+use crate::web::Problem;
+use crate::web::page::parts::{self, ago, badge, clock, labels, limits, roughly, sentence, tone, without_group};
+use crate::web::page::visit::Place;
+use crate::web::page::{Visit, silences};
+
+const SPANS: [Duration; 4] = [Duration::hours(1), Duration::hours(6), Duration::days(1), Duration::days(7)];
+
+type Labels = IndexMap<String, String>;
+
+/// One tick of one group. What was sent at the time counts for more than what the rows give now.
+struct Account<'a> {
+    time: Time,
+    alert: &'a Alert,
+    is_replayed: bool,
+}
+
+impl<'a> Account<'a> {
+    fn find(
+        focus: &Focus,
+        group: &Labels,
+        records: &'a Records,
+        replayed: Option<&'a Replayed>,
+    ) -> Option<Account<'a>> {
+        let notifications = records.deliveries.iter().filter_map(|(_, notification)| notification.as_ref());
+        let sent =
+            notifications.filter(|sent| Some(sent.time.seconds()) == focus.at.map(Time::seconds)).find_map(|sent| {
+                let alert = sent.alerts.iter().find(|alert| alert.group == *group)?;
+                Some(Account { time: sent.time, alert, is_replayed: false })
+            });
+        let again = || Some(Account { time: replayed?.tick, alert: replayed_alert(replayed)?, is_replayed: true });
+        let last_change = || {
+            let alert = &records.alerts.iter().find(|view| view.alert.group == *group)?.alert;
+            let latest = alert.latest.or_else(|| Some(alert.terms.values().next()?.latest));
+            Some(Account { time: latest.map_or(alert.since, |latest| latest.to), alert, is_replayed: false })
+        };
+        sent.or_else(again).or_else(last_change)
+    }
+
+    fn headline(&self) -> String {
+        let summary = without_group(&self.alert.summary, &self.alert.group);
+        // A summary is written for alerts, but a replayed group may never have crossed.
+        if self.is_replayed { summary.replacen("(no longer ", "(not ", 1) } else { summary.to_owned() }
+    }
+}
+
+fn replayed_alert(replayed: Option<&Replayed>) -> Option<&Alert> {
+    replayed?.explanation.as_ref().ok()?.alert.as_ref()
+}
+
+pub fn card(visit: &Visit, focus: &Focus, records: &Records, replayed: Option<&Replayed>) -> Markup {
+    let trigger = &focus.trigger;
+    let group = focus.group.as_ref().map(|group| group.labels(trigger.measure.group_by())).unwrap_or_default();
+    let live = records.alerts.iter().find(|view| view.alert.group == group);
+    let account = Account::find(focus, &group, records, replayed);
+    let whom = focus.group.clone().unwrap_or_default();
+    let silences = Vec::from_iter(records.silences.iter().filter(|silence| silence.covers(trigger, &whom, visit.now)));
+    let is_judged = !trigger.disabled && records.failure.is_none();
+    let colour = live.map_or(if is_judged { "ok" } else { "muted" }, tone);
+    let is_link = |text: &&str| ["http://", "https://"].iter().any(|scheme| text.starts_with(scheme));
+    html! {
+        section class={ "card why " (colour) } aria-label="What happened" {
+            div.story {
+                p.standing { (standing(visit, focus, &group, records, live)) }
+                @match &account {
+                    Some(account) => p.headline { (account.headline()) },
+                    None => p.headline { (trigger.measure.text) " over " (trigger.measure.duration) ", "
+                                         (trigger.rules.threshold) },
+                }
+                @if !group.is_empty() { p { (labels(&group)) } }
+            }
+            @if let Some(account) = &account {
+                div.working {
+                    (working(visit, account))
+                    (discrepancy(account, records, replayed))
+                }
+            }
+            div.actions {
+                @if silences.is_empty() && !trigger.disabled { (silences::button(visit, &trigger.name, &group)) }
+                @if let Some(runbook) = trigger.runbook.as_deref().filter(is_link) {
+                    a.button href=(runbook) rel="noreferrer" { "Runbook" }
+                }
+                a.button href=(visit.href(Place::new("/workbench").with("trigger", &trigger.name))) { "What if…" }
+            }
+        }
+        @if !silences.is_empty() {
+            ul.card.rows aria-label="Silences" { @for silence in silences { (silences::row(visit, silence)) } }
+        }
+    }
+}
+
+/// How the group is doing now, whichever tick is explained.
+fn standing(visit: &Visit, focus: &Focus, group: &Labels, records: &Records, live: Option<&AlertView>) -> Markup {
+    let last = records.history.iter().find(|entry| entry.group == *group);
+    let resolved = last.filter(|entry| entry.notice.as_deref() == Some("resolved"));
+    html! {
+        @if let Some(view @ AlertView { alert, .. }) = live {
+            (badge(tone(view))) " "
+            strong { @if view.state == "firing" { "Firing " } "for " (roughly(visit.now - alert.since)) }
+            ", "
+            @let start = Focus { at: Some(alert.since), ..focus.clone() }.place();
+            span.since { "since " a href=(visit.href(start)) { (clock(visit, alert.since)) } " UTC" }
+        } @else if focus.trigger.disabled {
+            (badge("disabled")) " This trigger is not run."
+        } @else if records.failure.is_some() {
+            (badge("failing")) " Nothing is judged while evaluation fails."
+        } @else if let Some(entry) = resolved {
+            (badge("ok")) " " strong { "Resolved " (ago(visit, entry.time)) } ", at " (clock(visit, entry.time)) " UTC"
+        } @else {
+            (badge("ok")) " Not firing"
+        }
+    }
+}
+
+/// `240 - 60 = 180, above 100`, and the windows that its numbers come from.
+fn working(visit: &Visit, Account { time, alert, .. }: &Account) -> Markup {
+    let window = |name: &str, prefix: &str, window: Option<WindowValue>| {
+        html! {
+            @if let Some(WindowValue { from, to, value, points }) = window {
+                div class={ "side " (name) } {
+                    span { (prefix) (name) } " " strong { (value) } " "
+                    span.hint { (clock(visit, from)) " – " (clock(visit, to)) } " "
+                    span.hint { (count(points as usize, "point")) }
+                }
+            }
+        }
+    };
+    html! {
+        p.hint { "At " (clock(visit, *time)) ", " (ago(visit, *time)) }
+        @if let Some(value) = alert.value.0 {
+            p.arithmetic {
+                @if alert.arithmetic.is_empty() { (number(value)) } @else { (alert.arithmetic) }
+                ", " span { @if !is_crossed(alert, value) { "not " } (limits(alert)) }
+            }
+        }
+        div.sides {
+            (window("preceding", "", alert.preceding)) (window("latest", "", alert.latest))
+            @for (name, term) in &alert.terms {
+                @let prefix = format!("{name}, ");
+                (window("preceding", &prefix, term.preceding)) (window("latest", &prefix, Some(term.latest)))
+            }
+        }
+        @if alert.partial { p.caution { "ratewatch was down for a part of a window." } }
+    }
+}
+
+fn is_crossed(alert: &Alert, value: f64) -> bool {
+    alert.threshold.iter().any(|(key, limit)| match (key.as_str(), limit.as_f64().unwrap_or(f64::NAN)) {
+        ("above", limit) => value > limit,
+        ("at_least", limit) => value >= limit,
+        ("below", limit) => value < limit,
+        ("at_most", limit) => value <= limit,
+        _ => false,
+    })
+}
+
+/// Says so if the rows no longer give the value that was judged at the time.
+fn discrepancy(account: &Account, records: &Records, replayed: Option<&Replayed>) -> Markup {
+    let Some(replayed) = replayed.filter(|replayed| replayed.tick == account.time && replayed.explanation.is_ok())
+    else {
+        return html! {};
+    };
+    let mut entries = records.history.iter();
+    let entry = entries.find(|entry| entry.time == account.time && entry.group == account.alert.group);
+    let then = entry.map_or(account.alert.value, |entry| entry.value);
+    let now = replayed_alert(Some(replayed)).map_or(Reported(None), |alert| alert.value);
+    html! {
+        @if then.to_string() != now.to_string() {
+            p.caution {
+                "The value was " (then) " at the time, and the chart has " (now) ". "
+                "Rows have arrived or expired since, or the trigger was edited."
+            }
+        }
+    }
+}
+
+/// `replayed` is absent while the source has yet to answer.
+pub fn chart(visit: &Visit, focus: &Focus, replayed: Option<&Result<Replayed, Problem>>) -> Markup {
+    let missing = |cause: &str| html! { p.empty { "There is no chart. " (sentence(cause)) } };
+    html! {
+        @match replayed {
+            None => p.empty data-awaited {
+                "The chart takes a while. " a href=(visit.href(focus.place().with("wait", 1))) { "Wait for it" }
+            },
+            Some(Err(problem)) => (missing(&problem.cause)),
+            Some(Ok(replayed)) => {
+                @match &replayed.explanation {
+                    Ok(explanation) => (parts::chart(&explanation.chart)),
+                    Err(cause) => (missing(cause)),
+                }
+                (controls(visit, focus, replayed))
+            }
+        }
+    }
+}
+
+fn controls(visit: &Visit, focus: &Focus, &Replayed { tick, latest_tick, .. }: &Replayed) -> Markup {
+    let (trigger, usual) = (&focus.trigger, lead_up(&focus.trigger));
+    let at = |at| visit.href(Focus { at, ..focus.clone() }.place());
+    let mut later = trigger.schedule.ticks(tick).take_while(|&later| later <= latest_tick).take(10_000);
+    let later = later.find(|&later| trigger.schedule.is_active(later));
+    let spans = [None].into_iter().chain(SPANS.into_iter().filter(|&span| span > usual).map(Some));
+    html! {
+        div.controls {
+            nav.tabs aria-label="Tick" {
+                @if let Some(earlier) = last_tick(trigger, tick - Duration(1)) {
+                    a #earlier href=(at(Some(earlier))) { "‹ Earlier" }
+                }
+                @if later.is_some() { a #later href=(at(later)) { "Later ›" } }
+                a href=(at(None)) aria-current=[focus.at.is_none().then_some("true")] { "Latest" }
+            }
+            nav.tabs aria-label="Time shown" {
+                @for span in spans {
+                    @let href = visit.href(Focus { span, ..focus.clone() }.place());
+                    a href=(href) aria-current=[(span == focus.span).then_some("true")] {
+                        (span.unwrap_or(usual).rough())
+                    }
+                }
+            }
+        }
+    }
+}

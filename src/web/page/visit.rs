@@ -1,0 +1,149 @@
+//! One request for a page: who asks, what for, and how to link from there.
+
+use std::fmt::Display;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use axum::extract::Request;
+use axum::http::Method;
+use axum::response::{IntoResponse, Redirect, Response};
+use tokio::sync::OwnedSemaphorePermit;
+use url::form_urlencoded::{self, Serializer};
+
+use super::session;
+use crate::model::Time;
+use crate::service::config::Access;
+use crate::service::{Context, Setup};
+use crate::source::Source;
+use crate::trigger::LOCAL_SOURCE;
+use crate::web::access::{Role, offered_roles};
+use crate::web::{App, Problem};
+
+pub struct Visit {
+    pub app: Arc<App>,
+    pub setup: Arc<Setup>,
+    pub now: Time,
+    /// As it was sent, still encoded.
+    pub path: String,
+    /// The path and query to come back to, unless a form was sent.
+    pub address: Option<String>,
+    pub roles: Vec<Role>,
+    /// Those of the query, and then those of the form.
+    fields: Vec<(String, String)>,
+}
+
+impl Visit {
+    pub fn new(app: Arc<App>, request: &Request) -> Visit {
+        let (setup, now, uri) = (app.context.setup(), app.context.clock.now(), request.uri());
+        let roles = match &setup.config.access {
+            Access::Tokens(tokens) => {
+                [offered_roles(tokens, request.headers()), session::roles(tokens, request.headers(), now)].concat()
+            }
+            Access::Loopback | Access::Open => vec![Role::Admin],
+        };
+        let address = uri.path_and_query().filter(|_| request.method() != Method::POST).map(ToString::to_string);
+        let mut visit = Visit { app, setup, now, path: uri.path().to_owned(), address, roles, fields: Vec::new() };
+        visit.add_fields(uri.query().unwrap_or_default().as_bytes());
+        visit
+    }
+
+    pub fn add_fields(&mut self, encoded: &[u8]) {
+        self.fields.extend(form_urlencoded::parse(encoded).into_owned());
+    }
+
+    pub async fn read_form(&mut self, request: Request) -> Result<(), Problem> {
+        if request.method() == Method::POST {
+            let body = self.app.read_text(request).await?;
+            self.add_fields(body.as_bytes());
+        }
+        Ok(())
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.app.context
+    }
+
+    /// A source, and the turn at it that must be held while it is read.
+    pub async fn source(&self, name: &str) -> (Arc<dyn Source>, Option<OwnedSemaphorePermit>) {
+        let turn = if name == LOCAL_SOURCE { None } else { self.app.readers.turn_at(name).await };
+        (self.context().source(&self.setup, name), turn)
+    }
+
+    pub fn may(&self, needed: Role) -> bool {
+        self.roles.contains(&needed) || self.roles.contains(&Role::Admin)
+    }
+
+    pub fn has_tokens(&self) -> bool {
+        matches!(self.setup.config.access, Access::Tokens(_))
+    }
+
+    pub fn fields(&self, name: &'static str) -> impl Iterator<Item = &str> {
+        self.fields.iter().filter(move |(own, _)| own == name).map(|(_, value)| value.as_str())
+    }
+
+    /// None if it is empty.
+    pub fn field(&self, name: &'static str) -> Option<&str> {
+        self.fields(name).next().filter(|value| !value.is_empty())
+    }
+
+    pub fn parsed<T: FromStr<Err: Display>>(&self, name: &'static str) -> Result<Option<T>, Problem> {
+        let parsed = self.field(name).map(str::parse).transpose();
+        parsed.map_err(|mistake| Problem::bad_request(format!("`{name}`: {mistake}")))
+    }
+
+    /// `place` starts with a slash. Links are relative, so that they hold behind a proxy that adds a prefix.
+    pub fn href(&self, place: impl Display) -> String {
+        match self.path.matches('/').count() {
+            0 | 1 => format!(".{place}"),
+            depth => format!("{}..{place}", "../".repeat(depth - 2)),
+        }
+    }
+
+    pub fn redirect(&self, place: impl Display) -> Response {
+        Redirect::to(&self.href(place)).into_response()
+    }
+
+    /// Where a form asks to go on to, if that is a place on this service.
+    pub fn next(&self) -> &str {
+        let is_own = |next: &&str| {
+            let is_plain = next.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
+            is_plain && next.starts_with('/') && !next.starts_with("//")
+        };
+        self.field("next").filter(is_own).unwrap_or("/")
+    }
+
+    /// This page, to come back to after a form.
+    pub fn here(&self) -> Place {
+        let fields = self.fields.iter().filter(|(name, _)| name != "wait");
+        fields.fold(Place::new(&self.path), |place, (name, value)| place.with(name, value))
+    }
+}
+
+/// A path on this service, with a query.
+#[derive(Clone)]
+pub struct Place(String);
+
+impl Place {
+    pub fn new(path: &str) -> Place {
+        Place(path.to_owned())
+    }
+
+    pub fn of_trigger(name: &str) -> Place {
+        Place(Setup::page_of(name))
+    }
+
+    pub fn with(self, name: &str, value: impl Display) -> Place {
+        let pair = Serializer::new(String::new()).append_pair(name, &value.to_string()).finish();
+        Place(format!("{}{}{pair}", self.0, if self.0.contains('?') { '&' } else { '?' }))
+    }
+
+    pub fn with_each(self, name: &str, values: impl IntoIterator<Item = impl Display>) -> Place {
+        values.into_iter().fold(self, |place, value| place.with(name, value))
+    }
+}
+
+impl Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}

@@ -1,0 +1,220 @@
+//! One backtest of the workbench's YAML, and what it comes to.
+
+use maud::{Markup, html};
+
+use crate::model::wording::{count, number, quote, suggest};
+use crate::model::{Duration, Reported, Window};
+use crate::query::advice::Advisor;
+use crate::query::backtest::{Backtest, Period};
+use crate::query::chart::Chart;
+use crate::query::episodes::Episodes;
+use crate::query::{draft, tune};
+use crate::source::{Source, SourceError};
+use crate::trigger::{LOCAL_SOURCE, Trigger, load_text};
+use crate::web::page::Visit;
+use crate::web::page::parts::{self, badge, clock, labels, roughly};
+use crate::yaml::{Diagnostic, Report};
+
+/// Unless a period is chosen: a week of minutes from the embedded store, and a day of them from a remote source.
+const LOCAL_TICKS: i64 = 10_080;
+const REMOTE_TICKS: i64 = 1_440;
+
+#[derive(Default)]
+pub struct Trial {
+    pub yaml: String,
+    pub period: Option<Duration>,
+    pub report: Report,
+    pub outcome: Option<Outcome>,
+}
+
+pub struct Outcome {
+    /// How many alerts, also with other thresholds.
+    pub verdict: Markup,
+    /// The chart and the alerts.
+    pub evidence: Markup,
+}
+
+impl Trial {
+    pub async fn run(visit: &Visit, yaml: String, period: Option<Duration>) -> Trial {
+        let (mut report, mut outcome) = (Report::default(), None);
+        if let Some(trigger) = load(&yaml, &mut report) {
+            match replay(visit, &trigger, period, &mut report).await {
+                Ok(replayed) => outcome = replayed,
+                Err(error) => report.push(Diagnostic::plain(error.to_string())),
+            }
+        }
+        Trial { yaml, period, report, outcome }
+    }
+
+    /// Runs a draft with a threshold that suits its data.
+    pub async fn fitted(visit: &Visit, mut yaml: String) -> Trial {
+        if let Some(threshold) = largest_value(visit, &yaml).await.and_then(draft::fitted_threshold) {
+            yaml = with_threshold(yaml, &threshold);
+        }
+        Trial::run(visit, yaml, None).await
+    }
+}
+
+/// YAML that has a mistake is left as it is.
+pub fn with_threshold(yaml: String, threshold: &str) -> String {
+    match load(&yaml, &mut Report::default()) {
+        Some(trigger) => draft::with_threshold(&yaml, &trigger, threshold),
+        None => yaml,
+    }
+}
+
+fn load(yaml: &str, report: &mut Report) -> Option<Trigger> {
+    let mut triggers = if yaml.trim().is_empty() { Vec::new() } else { load_text("workbench", yaml, report) };
+    match triggers.as_slice() {
+        _ if report.errors() > 0 => {}
+        [_] => return triggers.pop(),
+        [] => report.push(Diagnostic::plain("there is no trigger here; start with a line such as `name: errors`")),
+        [_, second, ..] => report.push(second.origin.error("name", "this is a second trigger; try one at a time")),
+    }
+    None
+}
+
+async fn largest_value(visit: &Visit, yaml: &str) -> Option<f64> {
+    let trigger = load(yaml, &mut Report::default())?;
+    let (source, _turn) = visit.source(&trigger.source).await;
+    let backtest = prepare(visit, &*source, &trigger, None).await.ok()?;
+    let mut episodes = Episodes::new(&backtest);
+    backtest.run(|outcome| episodes.add(outcome)).await.ok()?;
+    Some(episodes.extreme?.value)
+}
+
+/// The last `period` of the dataset's rows, without the ticks that are not due yet.
+async fn prepare<'a>(
+    visit: &'a Visit,
+    source: &'a dyn Source,
+    trigger: &'a Trigger,
+    period: Option<Duration>,
+) -> Result<Backtest<'a>, SourceError> {
+    let (due, is_local) = (visit.now - trigger.delay, trigger.source == LOCAL_SOURCE);
+    let length = period.unwrap_or(trigger.schedule.interval() * if is_local { LOCAL_TICKS } else { REMOTE_TICKS });
+    let mut span = Window::ending(due, length.min(Duration::LONGEST));
+    // Asking a remote source for its first row could make it scan them all.
+    if is_local {
+        let rows = Period::default().resolve(source, &trigger.measure.terms[0].selection).await?;
+        let to = trigger.schedule.next(rows.to - Duration(1)).map_or(due, |last| last.min(due));
+        span = Window { from: rows.from.max(to - length), to };
+    }
+    if trigger.schedule.next(span.from).is_none_or(|first| first > span.to) {
+        return Err(SourceError::Rejected(
+            "no tick with rows is due in that time; wait, or tick more often".to_owned(),
+        ));
+    }
+    let period = Period { from: Some(span.from + Duration(1)), to: Some(span.to) };
+    Backtest::new(source, trigger, period, &visit.setup.config.limits).await
+}
+
+async fn replay(
+    visit: &Visit,
+    trigger: &Trigger,
+    period: Option<Duration>,
+    report: &mut Report,
+) -> Result<Option<Outcome>, SourceError> {
+    let config = &visit.setup.config;
+    for name in trigger.notify.iter().filter(|name| !config.recipient_names.contains(*name)) {
+        let hint = suggest(name, config.recipient_names.iter().map(String::as_str));
+        report.push(
+            trigger.origin.error("notify", format!("the configuration has no recipient {}; {hint}", quote(name))),
+        );
+    }
+    if let Err(mistake) = config.source(&trigger.source) {
+        report.push(trigger.origin.error("source", mistake));
+        return Ok(None);
+    }
+    let (source, _turn) = visit.source(&trigger.source).await;
+    let backtest = prepare(visit, &*source, trigger, period).await?;
+    let advice = Advisor::new(config.limits).warnings(&*source, trigger, backtest.span).await;
+    report.0.extend(advice);
+    if report.errors() > 0 {
+        return Ok(None);
+    }
+    let mut episodes = Episodes::new(&backtest);
+    backtest.run(|outcome| episodes.add(outcome)).await?;
+    let chart = Chart::of_backtest(&backtest, &episodes, None).await?;
+    let others = match &episodes.extreme {
+        Some(extreme) => tune::alternatives(&backtest, extreme.value).await?,
+        None => Vec::new(),
+    };
+    Ok(Some(Outcome {
+        verdict: verdict(visit, &episodes, &others),
+        evidence: html! {
+            section.card aria-label="Chart" { (parts::chart(&chart)) }
+            (alerts(visit, trigger, &episodes))
+        },
+    }))
+}
+
+fn verdict(visit: &Visit, episodes: &Episodes, others: &[tune::Trial]) -> Markup {
+    let span = episodes.span;
+    let most = others.iter().map(|trial| trial.alerts).max().unwrap_or(0).max(1);
+    html! {
+        div.card {
+            div.padded {
+                p.headline { (count(episodes.alerts, "alert")) " in " (roughly(span.length())) }
+                p.hint {
+                    (clock(visit, span.from)) " – " (clock(visit, span.to)) ". "
+                    @if episodes.groups.len() > 1 {
+                        (episodes.fired.len()) " of " (episodes.groups.len()) " groups fired. "
+                    }
+                    @match &episodes.extreme {
+                        Some(extreme) => { "The value went as far as " (number(extreme.value)) "." }
+                        None => "No tick had a value to judge.",
+                    }
+                }
+            }
+            @if !others.is_empty() {
+                table.thresholds {
+                    thead { tr { th { "With the threshold" } th colspan="2" { "Alerts" } th { "Firing" } } }
+                    @for trial in others {
+                        @let is_own = trial.threshold == *episodes.threshold;
+                        tr aria-current=[is_own.then_some("true")] {
+                            td {
+                                @if is_own { (trial.threshold) } @else {
+                                    button.plain name="threshold" value=(trial.yaml()) { (trial.threshold) }
+                                }
+                            }
+                            td aria-hidden="true" {
+                                svg.bar { rect height="100%" width={ (trial.alerts * 100 / most) "%" } {} }
+                            }
+                            td { (trial.alerts) } td { (roughly(trial.time_firing)) }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn alerts(visit: &Visit, trigger: &Trigger, episodes: &Episodes) -> Markup {
+    html! {
+        @if episodes.alerts > 0 {
+            section {
+                h2 { "Alerts " span.count { (episodes.alerts) } }
+                ul.card.rows {
+                    @for episode in &episodes.listed {
+                        li.entry {
+                            div {
+                                (badge(episode.severity.name())) " " (clock(visit, episode.start)) " "
+                                span.hint {
+                                    @match episode.end {
+                                        Some(end) => { "for " (roughly(end - episode.start)) }
+                                        None => "until the end",
+                                    }
+                                }
+                                " " (labels(&episode.group.labels(trigger.measure.group_by())))
+                            }
+                            span.peak { span.hint { "peak " } strong { (Reported(episode.peak)) } }
+                        }
+                    }
+                }
+                @if episodes.alerts > episodes.listed.len() {
+                    p.more { (episodes.alerts - episodes.listed.len()) " later ones are not shown." }
+                }
+            }
+        }
+    }
+}
