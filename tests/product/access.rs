@@ -74,8 +74,17 @@ fn a_token_in_a_url_shows_nowhere_when_delivery_fails() {
     let mut shown = service.post("/-/reload", &json!({})).body
         + &service.sandbox.run(&["status", "--url", &service.url("")]).fails(1);
     shown.extend(
-        ["/api/deliveries", "/api/status", "/api/triggers", "/api/history", "/metrics", "/"]
-            .map(|path| service.get(path).body),
+        [
+            "/api/deliveries",
+            "/api/status",
+            "/api/triggers",
+            "/api/history",
+            "/metrics",
+            "/",
+            "/deliveries",
+            "/triggers/any?wait=1",
+        ]
+        .map(|path| service.get(path).body),
     );
     shown +=
         &(service.process.log() + &service.sandbox.read("data/state.db") + &service.sandbox.read("data/state.db-wal"));

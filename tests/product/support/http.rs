@@ -11,6 +11,16 @@ pub struct Reply {
 
 impl Reply {
     #[track_caller]
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).unwrap_or_else(|| panic!("no {name}: {self:?}")).to_str().unwrap()
+    }
+
+    /// The body without its HTML tags.
+    pub fn text(&self) -> String {
+        regex::Regex::new("<[^>]*>").unwrap().replace_all(&self.body, "").into_owned()
+    }
+
+    #[track_caller]
     pub fn json(&self) -> Value {
         serde_json::from_str(&self.body).unwrap_or_else(|error| panic!("{error}: {self:?}"))
     }
