@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::service::ANY_EVENT;
-use crate::support::{Receiver, Reply, Service, assert_contains, now, request, wait_for};
+use crate::support::{Postgres, Receiver, Reply, Service, assert_contains, now, request, wait_for};
 
 pub const TOKENS: &str = "tokens: {ingest: in-t0ken, read: read-t0ken, admin: admin-t0ken}\n";
 pub const AWKWARD: &str = "\"it's\" \\ two\nlines 🔥 <b>bold</b> {{ value }} &amp;";
@@ -277,4 +277,48 @@ fn alerts_and_charts_go_on_during_heavy_backtests() {
     receiver.wait_for(1);
     assert_contains(&service.get("/triggers/any?wait=1").body, ">latest 1</text>");
     assert!(heavy.iter().all(|backtest| !backtest.is_finished()));
+}
+
+#[test]
+fn a_source_that_says_nothing_holds_up_no_page() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://user:t0ken@{}", silent.local_addr().unwrap());
+    let (service, _receiver, link) =
+        firing(&format!("sources: {{far: {{prometheus: {{url: '{url}'}}}}}}"), "jump", "a");
+    service.sandbox.write("triggers/far.yaml", jump_trigger("far") + "source: far");
+    service.post("/-/reload", &json!({}));
+    let page = service.get("/triggers/far").text();
+    assert_contains(&page, "The chart takes a while");
+    assert_contains(&page, "source: far");
+    assert_contains(&service.get(&format!("{link}&wait=1")).body, ">latest 240</text>");
+
+    drop(silent);
+    let pages = ["/triggers/far?wait=1", "/workbench?source=far", "/workbench?trigger=far", "/"];
+    let pages = pages.map(|path| service.get(path).text());
+    assert_contains(&pages[0], "There is no chart");
+    assert!(!pages.concat().contains("t0ken"));
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn a_remote_trigger_is_explained_with_its_query_and_can_be_drafted() {
+    let database = Postgres::start();
+    database.sql(
+        "CREATE TABLE app (ts timestamptz, host boolean, depth int);
+         INSERT INTO app VALUES (now() - interval '90 min', true, 60), (now() - interval '30 min', true, 240)",
+    );
+    let receiver = Receiver::start();
+    let config = format!("{}sources: {{db: {{postgres: {{url: '{}'}}}}}}", receiver.as_ops(), database.url());
+    let service = Service::start(&config, &(jump_trigger("jump") + "source: db"));
+    let link = receiver.wait_for(1)[0]["url"].as_str().unwrap().replace(&service.url(""), "");
+    let page = service.get(&format!("{link}&wait=1"));
+    for fact in ["240 - 60 = 180, above 100", "latest 240\n", "What db is asked at this tick", "SELECT"] {
+        assert_contains(&page.text(), fact);
+    }
+    assert!(!page.body.contains("pa55word"));
+    wait_for("a sparkline", || service.get("/").body.contains("sparkline").then_some(()));
+    assert_contains(&service.get("/workbench?source=db&q=app").body, "source=db&amp;dataset=app");
+    assert_contains(&service.get("/workbench?source=db&dataset=app").body, "column=depth");
+    assert_contains(&service.get("/workbench?source=db&dataset=app&column=depth").text(), "source: db\ndataset: app");
+    assert_contains(&service.get("/workbench?trigger=jump").text(), "1 alert in");
 }
