@@ -1,6 +1,7 @@
 """Starting ratewatch and its peers on loopback, and measuring their processes."""
 
 import json
+import os
 import re
 import signal
 import socket
@@ -45,6 +46,41 @@ def wait_until_up(port: int, path: str) -> None:
 def metric(port: int, name: str) -> float:
     """The sum of a metric's series."""
     return sum(map(float, re.findall(rf"^{name}(?:{{.*}})? (\S+)$", get(port, "/metrics"), re.MULTILINE)))
+
+
+def cpu_seconds(pid: int) -> float:
+    # This is how Linux numbers the CPU clock of another process.
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+class Postgres:
+    """A server for the state of replicas."""
+
+    def __enter__(self) -> Self:
+        self.scratch, port = tempfile.TemporaryDirectory(), free_port()
+        os.chmod(self.scratch.name, 0o777)
+        self.url = f"postgres://bench@127.0.0.1:{port}/postgres"
+        self.run("initdb", "-U", "bench", "-A", "trust")
+        self.run("pg_ctl", "start", "-l", "log", "-o", f"-p {port} -k ''")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.run("pg_ctl", "stop", "-m", "immediate")
+        self.scratch.cleanup()
+
+    def run(self, name: str, *arguments: str) -> None:
+        program = max(Path("/usr/lib/postgresql").glob(f"*/bin/{name}"))
+        user = "postgres" if os.geteuid() == 0 else None
+        command = [str(program), "-D", "data", *arguments]
+        subprocess.run(command, cwd=self.scratch.name, user=user, check=True, stdout=subprocess.DEVNULL)
+
+    def cpu_seconds(self) -> float:
+        """Of the server's processes, also of those that have ended."""
+        server = int(Path(self.scratch.name, "data/postmaster.pid").read_text().split()[0])
+        children = Path(f"/proc/{server}/task/{server}/children").read_text().split()
+        ticks_of_ended = Path(f"/proc/{server}/stat").read_text().split()[15:17]
+        living = sum(cpu_seconds(pid) for pid in [server, *map(int, children)])
+        return living + sum(map(int, ticks_of_ended)) / os.sysconf("SC_CLK_TCK")
 
 
 class Hook(ThreadingHTTPServer):
@@ -120,8 +156,7 @@ class Engine(ABC):
             self.processes.append(subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log))
 
     def cpu_seconds(self) -> float:
-        # This is how Linux numbers the CPU clock of another process.
-        return sum(time.clock_gettime(~process.pid << 3 | 2) for process in self.processes)
+        return sum(cpu_seconds(process.pid) for process in self.processes)
 
     def peak_mib(self) -> float:
         statuses = (Path(f"/proc/{process.pid}/status").read_text() for process in self.processes)
@@ -131,11 +166,11 @@ class Engine(ABC):
 class Ratewatch(Engine):
     name = "ratewatch"
 
-    def __init__(self, memory_mib: int = 1_024) -> None:
+    def __init__(self, **settings: object) -> None:
         super().__init__()
         recipients = {"hook": {"webhook": {"url": self.hook.url}}}
-        config = {"listen": f"127.0.0.1:{self.port}", "triggers": "t.yaml", "memory_mib": memory_mib}
-        self.write("ratewatch.yaml", config | {"recipients": recipients})
+        config = {"listen": f"127.0.0.1:{self.port}", "triggers": "t.yaml", "recipients": recipients}
+        self.write("ratewatch.yaml", config | settings)
         self.write("t.yaml", [])
 
     def start(self) -> None:

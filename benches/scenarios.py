@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import duckdb
-from engines import RATEWATCH, Engine, Prometheus, Ratewatch, Vmalert, get, metric
+from engines import RATEWATCH, Engine, Postgres, Prometheus, Ratewatch, Vmalert, get, metric
 from workload import INTERVAL, Rule, Workload
 
 MEASURED_SECONDS = 30
@@ -212,6 +212,39 @@ def events() -> None:
             judge(f"ms of CPU for {calculation}", ours * 1e3, ours <= min(costs), f"DuckDB's {min(costs) * 1e3:.2f}")
 
 
+def replicas() -> None:
+    workload = Workload(counters=20)
+    rules = workload.rules()
+    with Postgres() as state, Prometheus() as source:
+        sources = {"prom": {"prometheus": {"url": f"http://127.0.0.1:{source.port}"}}}
+        feed = Feed(source, workload, 45)
+        with Ratewatch(state=state.url, sources=sources) as engine:
+            engine.load([rule.trigger() | {"source": "prom"} for rule in rules])
+            expected = workload.jump(rules)
+            start = time.time() // 10 * 10 + 39
+            feed.until(start)
+            meters = [engine.evaluations, engine.cpu_seconds, state.cpu_seconds, source.cpu_seconds]
+            before = [read() for read in meters]
+            feed.until(start + MEASURED_SECONDS)
+            evaluations, *seconds = (read() - earlier for read, earlier in zip(meters, before, strict=True))
+            if engine.hook.firing != expected:
+                raise RuntimeError(f"these alerts are wrong or missing: {engine.hook.firing ^ expected}")
+        for name, spent in zip(["the replica", "PostgreSQL", "Prometheus"], seconds, strict=True):
+            print(f"  {len(rules)} triggers on Prometheus: {spent / evaluations * 1e6:,.0f} us an evaluation in {name}")
+
+    # Due once a year, so that only loading and keeping them is measured.
+    yearly = [rule.trigger() | {"source": "prom", "every": None, "cron": "0 0 1 1 *"} for rule in Workload().rules(100)]
+    with Postgres() as state:
+        engine = Ratewatch(state=state.url, sources=sources, triggers="many")
+        (engine.folder / "many").mkdir()
+        for part in range(10):
+            engine.write(f"many/{part}.yaml", yearly[part::10])
+        started = time.monotonic()
+        with engine:
+            took = time.monotonic() - started
+            print(f"  {len(yearly):,} triggers: ready after {took:.1f} s, with a peak of {engine.peak_mib():.0f} MiB")
+
+
 def backtest() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for rows in (1, 10):
@@ -237,7 +270,7 @@ def backtest() -> None:
 
 
 def main(names: list[str]) -> int:
-    scenarios: list[Callable[[], None]] = [peers, latency, scale, day, idle, events, backtest]
+    scenarios: list[Callable[[], None]] = [peers, latency, scale, day, idle, events, replicas, backtest]
     by_name = {scenario.__name__: scenario for scenario in scenarios}
     if not set(names) <= set(by_name):
         print(f"the scenarios are {', '.join(by_name)}", file=sys.stderr)

@@ -39,6 +39,7 @@ pub async fn read_in_runs(
 ) -> Result<(), SourceError> {
     let mut waiting: Vec<Time> = Vec::new();
     let mut length = FIRST_RUN;
+    let mut is_long = false;
     loop {
         waiting.extend(ticks.by_ref().take(length.saturating_sub(waiting.len())));
         let run = &waiting[..length.min(waiting.len())];
@@ -57,7 +58,8 @@ pub async fn read_in_runs(
                 length = (CELLS_IN_A_RUN / 4 / readings.groups.len().max(1)).clamp(1, done * 2);
                 waiting.drain(..done);
                 // Local sources never wait, so this is where a long reading can be abandoned.
-                if done > 1 {
+                is_long |= done > 1 || !waiting.is_empty();
+                if is_long {
                     tokio::task::yield_now().await;
                 }
             }

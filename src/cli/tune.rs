@@ -12,7 +12,7 @@ use super::summary::{a_week, heading, length_of, with_share};
 use crate::model::Duration;
 use crate::model::wording::{count, quote, suggest};
 use crate::query::tune::{AlertRate, tune};
-use crate::trigger::{Level, Severity, Threshold, Trigger};
+use crate::trigger::Trigger;
 
 #[derive(Args)]
 pub struct Tune {
@@ -76,7 +76,7 @@ impl Tune {
         } else {
             output::print(format_args!("This gives {given}:"))?;
         }
-        Ok(output::print(format_args!("threshold: {}", yaml(&chosen.threshold)))?)
+        Ok(output::print(format_args!("threshold: {}", chosen.yaml()))?)
     }
 
     fn pick<'a>(&self, triggers: &'a [Trigger]) -> Result<&'a Trigger, Usage> {
@@ -89,19 +89,5 @@ impl Tune {
             (Some(name), _) => (triggers.iter().find(|trigger| trigger.name == *name))
                 .ok_or_else(|| Usage(format!("no trigger is named {}; {}", quote(name), hint(name)))),
         }
-    }
-}
-
-fn yaml(threshold: &Threshold) -> String {
-    let level = |level: &Level| {
-        let mut keys: Vec<String> = level.limits().map(|(key, limit)| format!("{key}: {limit}")).collect();
-        if threshold.0.len() > 1 || level.severity != Severity::Critical {
-            keys.push(format!("severity: {}", level.severity.name()));
-        }
-        format!("{{{}}}", keys.join(", "))
-    };
-    match threshold.0.as_slice() {
-        [only] => level(only),
-        levels => format!("[{}]", levels.iter().map(level).collect::<Vec<_>>().join(", ")),
     }
 }

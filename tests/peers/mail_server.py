@@ -18,7 +18,8 @@ from aiosmtpd.smtp import SMTP, AuthResult, Envelope, LoginPassword, Session
 class Printer:
     async def handle_DATA(self, server: SMTP, session: Session, envelope: Envelope) -> str:
         mail = email.message_from_bytes(envelope.original_content or b"", policy=email.policy.default)
-        parts = {part.get_content_type(): part.get_content() for part in mail.walk() if not part.is_multipart()}
+        texts = [part for part in mail.walk() if part.get_content_maintype() == "text"]
+        parts = {part.get_content_type(): part.get_content() for part in texts}
         headers = {name.lower(): str(value) for name, value in mail.items()}
         print(
             json.dumps({"to": envelope.rcpt_tos, "login": session.authenticated, "headers": headers, "parts": parts}),

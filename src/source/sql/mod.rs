@@ -270,6 +270,9 @@ impl<D: Database> Source for SqlSource<D> {
     }
 
     async fn names(&self, dataset: &str) -> Result<Names, SourceError> {
+        if dataset.is_empty() {
+            return Ok(Names::OtherDatasets(self.list(self.database.tables_query()).await?));
+        }
         Ok(Names::Columns(self.table(dataset).await?.columns.keys().cloned().collect()))
     }
 

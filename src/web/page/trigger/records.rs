@@ -89,6 +89,8 @@ pub fn evaluations(visit: &Visit, focus: &Focus) -> Markup {
     let trigger = &focus.trigger;
     let evaluations = visit.context().board.read(&trigger.name, |status| status.evaluations.clone());
     let mut upcoming = trigger.schedule.ticks(visit.now - trigger.delay).take(10_000).filter(|_| !trigger.disabled);
+    let roster = visit.context().team.roster();
+    let elsewhere = roster.runner(trigger).filter(|replica| !roster.is_own(replica));
     let millis = |length: Duration| format!("{:.0} ms", length.as_seconds().max(0.0) * 1e3);
     html! {
         h2 { "Evaluations" }
@@ -100,7 +102,11 @@ pub fn evaluations(visit: &Visit, focus: &Focus) -> Markup {
                 } @else {
                     "No tick is coming up."
                 }
-                @if evaluations.is_empty() { span.hint { " This process has evaluated none since it started." } }
+                @if let Some(replica) = elsewhere {
+                    span.hint { " The replica " (replica.name) " runs it, and has its recent evaluations." }
+                } @else if evaluations.is_empty() {
+                    span.hint { " This process has evaluated none since it started." }
+                }
             }
             @if !evaluations.is_empty() {
                 table.evaluations {
