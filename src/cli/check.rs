@@ -1,5 +1,6 @@
 //! `ratewatch check`.
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
@@ -75,8 +76,8 @@ async fn show_queries(setup: &Setup, report: &mut Report) -> Result<()> {
             continue;
         };
         let key = (&trigger.source, trigger.measure.dataset());
-        if !datasets.contains_key(&key) {
-            datasets.insert(key, source.names(key.1).await);
+        if let Entry::Vacant(unasked) = datasets.entry(key) {
+            unasked.insert(source.names(key.1).await);
         }
         match &datasets[&key] {
             Err(error @ SourceError::Unavailable(_)) => {

@@ -162,6 +162,7 @@ impl Database for ClickHouse {
         let bits = type_name.trim_start_matches('U').strip_prefix("Int");
         let kind = match type_name {
             _ if bits.is_some_and(|bits| bits.parse::<u16>().is_ok()) => Kind::Integer,
+            _ if type_name.starts_with("Decimal(") && type_name.ends_with(", 0)") => Kind::Integer,
             _ if type_name.starts_with("Float") || type_name.starts_with("Decimal") => Kind::Float,
             _ => Kind::Text,
         };

@@ -118,6 +118,7 @@ fn requests_carry_credentials_and_headers_over_tls_and_ask_for_half_open_windows
     let key = rcgen::KeyPair::generate().unwrap();
     let certificate = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap().signed_by(&key, &authority);
     let key = rustls::pki_types::PrivateKeyDer::Pkcs8(key.serialize_der().into());
+    #[expect(deprecated, reason = "ring is the one provider that is built")]
     let tls = rustls::ServerConfig::builder().with_no_client_auth();
     let tls = tls.with_single_cert(vec![certificate.unwrap().der().clone()], key).unwrap();
     let seen = Arc::new(Mutex::new(String::new()));

@@ -230,8 +230,9 @@ async fn clickhouse_agrees_on_awkward_rows() {
 async fn assert_metric_agrees(engine: Engine, names: [&str; 3]) {
     let mut rows = rows(false);
     rows.retain(|row| row.float.is_some());
-    // Opposite infinities in one series and window, beside a number.
-    for (second, float) in [(0, f64::INFINITY), (1, f64::NEG_INFINITY), (2, 7.0)] {
+    // Opposite infinities in one series and window, beside a number and the marker of a stale series.
+    let stale = f64::from_bits(0x7ff0_0000_0000_0002);
+    for (second, float) in [(0, f64::INFINITY), (1, f64::NEG_INFINITY), (2, 7.0), (3, stale)] {
         rows.push(Row {
             time: START + Duration::millis(500 + second),
             text: Some("c"),

@@ -30,8 +30,9 @@ pub fn open(kind: &str, url: &str, keys: &str) -> Arc<dyn Source> {
 /// `name` is the metric, or the table, that holds `rows`.
 async fn assert_suite(source: &dyn Source, name: &str, is_metric: bool, rows: &[Row], rng: &mut Rng) {
     let column = if is_metric { name } else { "v" };
+    let usual_name = regex::Regex::new(r"\bv\b").unwrap();
     for _ in 0..25 {
-        let measure = regex::Regex::new(r"\bv\b").unwrap().replace_all(&random_measure(rng), column).into_owned();
+        let measure = usual_name.replace_all(&random_measure(rng), column).into_owned();
         let trigger = Trigger::from_yaml(&format!("name: t\nthreshold: {{above: 1}}\ndataset: {name}\n{measure}"));
         let has_steps = trigger.measure.terms[0].steps.is_some();
         // A host named `500` is a number, and so by default tells no series apart.

@@ -121,7 +121,7 @@ impl Writer<'_> {
         }
     }
 
-    /// Compares text with numbers where it spells a short whole one. Other spellings of numbers pass, to be judged here.
+    /// Compares text with numbers where it spells a short whole one. Other spellings pass, to be judged here.
     fn on_spelled_numbers(&self) -> Option<String> {
         let Writer { dialect, column, filter } = *self;
         let (sign, text) = (self.sign().filter(|_| column.kind == Kind::Text)?, &column.text);

@@ -102,6 +102,29 @@ fn commands_read_postgres() {
 
 #[test]
 #[ignore = "needs postgresql"]
+fn other_types_are_read_as_their_text_and_a_wrong_time_column_is_named() {
+    let (server, sandbox) = (Postgres::start(), Sandbox::new());
+    server.sql(
+        "CREATE TYPE mood AS ENUM ('ok'); CREATE DOMAIN price AS numeric(6,2); \
+         CREATE TABLE t (at timestamptz, day date, id numeric(20,0), paid bool, mood mood, ip inet, price price); \
+         INSERT INTO t VALUES ('2024-01-01 00:00Z', '2024-01-01', 9007199254740993, true, 'ok', '::1', 1.50), \
+         ('infinity', NULL, NULL, NULL, NULL, NULL, 'NaN')",
+    );
+    let query = |keys: &str| {
+        sandbox.write("ratewatch.yaml", format!("sources: {{app: {{postgres: {{url: '{}', {keys}}}}}}}", server.url()));
+        sandbox
+            .shell("ratewatch query 'SUM(price)' -g 1m --source app --dataset t --group-by day,id,paid,mood,ip,price")
+    };
+    let printed = query("").ok();
+    let row = Vec::from_iter(printed.lines().last().unwrap().split_whitespace()).join(" ");
+    assert_eq!(row, "2024-01-01T00:00:00Z 2024-01-01 9007199254740993 true ok ::1/128 1.5 1.5");
+    assert_contains(&query("time_column: ta").fails(1), "has no column `ta`");
+    assert_contains(&query("time_column: id").fails(1), "say what they count with `time_unit`");
+    assert_contains(&query("time_column: day").fails(1), "convert it in a view");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
 fn an_alert_stays_firing_while_its_source_is_down() {
     let (server, receiver) = (Postgres::start(), Receiver::start());
     server.sql(
