@@ -34,7 +34,8 @@ pub struct ImportData {
 impl ImportData {
     pub async fn run(self) -> Result<()> {
         let config = self.client.config.load(&["data_dir", "memory_mib", "limits"])?;
-        // All is read before any is stored, so that a file that turns out ambiguous can be imported again without doubles.
+        // All is read before any is stored, so that a file that turns out ambiguous can be imported again without
+        // doubles.
         let mut tables = Vec::new();
         let summary =
             read_file(&self.file, &self.read, &Wanted::Everything, &config.limits, |events| tables.push(events))?;

@@ -61,7 +61,8 @@ impl SilenceCommand {
         let printed = match self {
             SilenceCommand::Add(Add { trigger, labels, group, duration, until, from, comment, client }) => {
                 let [labels, group] = [labels, group].map(IndexMap::<_, _>::from_iter);
-                let body = json!({"trigger": trigger, "labels": labels, "group": group, "duration": duration, "ends": until, "starts": from, "comment": comment});
+                let body = json!({"trigger": trigger, "labels": labels, "group": group, "duration": duration,
+                    "ends": until, "starts": from, "comment": comment});
                 let silence: Silence =
                     client.connect(false)?.call(Method::POST, &["api", "silences"], Some(&body)).await?;
                 output::remark(format_args!("silenced {} until {}", silence.scope(), silence.ends));

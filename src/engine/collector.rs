@@ -36,7 +36,8 @@ pub enum Excess {
     #[error("there are more groups than limits.groups allows; group by fewer columns, or raise the limit")]
     Groups,
     #[error(
-        "it needs more single points than limits.points allows; use a shorter duration or more filters, or raise the limit"
+        "it needs more single points than limits.points allows; use a shorter duration or more filters, \
+         or raise the limit"
     )]
     Points,
 }

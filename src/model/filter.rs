@@ -223,7 +223,8 @@ impl FromStr for Filter {
         let (column, rest) = split_column(text.trim(), |c| c.is_whitespace() || is_symbol(c))?;
         if column.is_empty() || rest.is_empty() {
             return Err(format!(
-                "{} is not a filter; write COLUMN OP VALUE, such as `status >= 500` (inside `[...]`, put a filter with commas in quotes)",
+                "{} is not a filter; write COLUMN OP VALUE, such as `status >= 500` (inside `[...]`, \
+                 put a filter with commas in quotes)",
                 quote(text)
             ));
         }

@@ -14,7 +14,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use url::Url;
 
-use crate::model::wording::{one_line, quote, with_causes};
+use crate::model::wording::{one_line, with_causes};
 use crate::model::{Duration, Secret};
 
 const USER_AGENT: &str = concat!("ratewatch/", env!("CARGO_PKG_VERSION"));
@@ -122,11 +122,11 @@ pub fn parse_url(text: &Secret) -> Result<Url, String> {
     }
 }
 
-/// A header from the configuration, whose value no log shows.
+/// A header from the configuration. A mistake quotes neither part, since a misplaced colon puts the value in the name.
 pub fn read_header(name: &str, value: &Secret) -> Result<(HeaderName, HeaderValue), String> {
-    let name = HeaderName::try_from(name)
-        .map_err(|_| format!("{} cannot name a header; use letters, digits and `-`", quote(name)))?;
-    let mut value = HeaderValue::try_from(value.expose()).map_err(|_| "a header cannot hold this; write one line")?;
+    let name = HeaderName::try_from(name).map_err(|_| "this is not a header's name; use letters, digits and `-`")?;
+    let mut value = HeaderValue::try_from(value.expose().trim())
+        .map_err(|_| "this header holds a line break or another control character; write it on one line")?;
     value.set_sensitive(true);
     Ok((name, value))
 }

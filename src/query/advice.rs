@@ -208,18 +208,29 @@ impl Shape {
     fn warnings(&self, term: &Term, duration: Duration) -> impl Iterator<Item = String> {
         let calculation = &term.calculation;
         let is_plain_rate = calculation.is_rate() && term.steps.is_none();
-        let uneven = cadence(&self.intervals).filter(|_| is_plain_rate && calculation.aggregate() == Aggregate::Sum).and_then(|cadence| {
-            let points = duration.0 / cadence.0;
-            let off_by = (duration.0 % cadence.0).min(cadence.0 - duration.0 % cadence.0);
-            (off_by > cadence.0 / 50 && points < 100).then(|| {
-                let fitting = cadence * (points + 1);
-                format!("points come every {cadence}, so windows of {duration} hold {points} or {} points by turns, and {calculation} jumps with that; use `duration: {fitting}`", points + 1)
-            })
-        });
-        let restart = self.restart.filter(|_| is_plain_rate && term.change == Change::Rate { counter: false }).map(|(time, old, new)| {
-            let (old, new) = (number(old), number(new));
-            format!("a counter restarted at {time}, from {old} to {new}, which {calculation} takes for a fall; add `counter: true`, or use INCREASE")
-        });
+        let uneven = cadence(&self.intervals)
+            .filter(|_| is_plain_rate && calculation.aggregate() == Aggregate::Sum)
+            .and_then(|cadence| {
+                let points = duration.0 / cadence.0;
+                let off_by = (duration.0 % cadence.0).min(cadence.0 - duration.0 % cadence.0);
+                (off_by > cadence.0 / 50 && points < 100).then(|| {
+                    let fitting = cadence * (points + 1);
+                    format!(
+                        "points come every {cadence}, so windows of {duration} hold {points} or {} points \
+                    by turns, and {calculation} jumps with that; use `duration: {fitting}`",
+                        points + 1
+                    )
+                })
+            });
+        let restart = self.restart.filter(|_| is_plain_rate && term.change == Change::Rate { counter: false }).map(
+            |(time, old, new)| {
+                let (old, new) = (number(old), number(new));
+                format!(
+                    "a counter restarted at {time}, from {old} to {new}, \
+                which {calculation} takes for a fall; add `counter: true`, or use INCREASE"
+                )
+            },
+        );
         let series = match self.clash {
             _ if term.steps.is_none() => None,
             Some(time) => Some(format!("one series has different values at {time}")),

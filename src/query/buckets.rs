@@ -34,7 +34,8 @@ impl<'a> Buckets<'a> {
         if count as u64 > limits.buckets as u64 {
             let (most, hint) = (limits.buckets, "use a coarser granularity or a shorter time");
             return Err(SourceError::Rejected(format!(
-                "from {} to {} there are {count} buckets of {granularity}, more than the {most} of limits.buckets; {hint}",
+                "from {} to {} there are {count} buckets of {granularity}, \
+                 more than the {most} of limits.buckets; {hint}",
                 span.from, span.to
             )));
         }

@@ -118,7 +118,8 @@ pub async fn answer(
         run.await?;
         if values.len() > most {
             return Err(rejected(format!(
-                "the answer would have more than {} values (limits.buckets); use a coarser granularity or fewer breakdowns",
+                "the answer would have more than {} values (limits.buckets); \
+                 use a coarser granularity or fewer breakdowns",
                 limits.buckets
             )));
         }

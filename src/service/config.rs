@@ -222,7 +222,13 @@ impl Reader<'_> {
         let raw: RawConfig = yaml::read_each_key(self.file, self.root, self.report);
         let (listen, access) = (self.listen(raw.listen.as_deref()), self.access());
         if matches!(access, Access::Loopback) && !listen.ip().is_loopback() {
-            self.error("listen", format!("{listen} is open to other machines, and no `tokens` are set; add `tokens`, or `tokens: none` to serve anyone"));
+            self.error(
+                "listen",
+                format!(
+                    "{listen} is open to other machines, and no `tokens` are set; \
+                add `tokens`, or `tokens: none` to serve anyone"
+                ),
+            );
         }
         if raw.memory_mib.is_some_and(|mib| mib < LEAST_MEMORY_MIB) {
             self.error("memory_mib", format!("this is too little memory to work in; give at least {LEAST_MEMORY_MIB}"));

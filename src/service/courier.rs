@@ -188,7 +188,8 @@ impl Courier {
         recipient.channel.send(&notification, self.context.clock.now()).await
     }
 
-    /// Insists on recording, since going on without it would send the notification again. False if the service stops first.
+    /// Insists on recording, since going on without it would send the notification again.
+    /// False if the service stops first.
     async fn record(&self, letter: &Letter, attempt: Attempt, status: DeliveryStatus, not_before: Time) -> bool {
         let (context, Queue { recipient, trigger }) = (&self.context, &self.queue);
         let error = attempt.error.as_deref().unwrap_or_default();

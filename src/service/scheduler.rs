@@ -17,7 +17,8 @@ use crate::model::{Duration, Time};
 use crate::state::{self, Commit, Registration, Silence, StoredTrigger};
 use crate::trigger::{LOCAL_SOURCE, Trigger};
 
-/// The longest sleep, which bounds how long a jump of the clock goes unnoticed; also the wait before stored state is tried again.
+/// The longest sleep, which bounds how long a jump of the clock goes unnoticed; also the wait before stored state is
+/// tried again.
 const GLANCE: Duration = Duration::seconds(1);
 /// A local trigger that takes longer gets a job of its own, so that it holds up no other.
 const SLOW: Duration = Duration::millis(25);

@@ -5,12 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use reqwest::Client;
-use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
+use reqwest::header::{self, HeaderMap, HeaderValue};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use url::Url;
 
-use crate::model::wording::quote;
 use crate::model::{Duration, Secret};
 use crate::net;
 use crate::yaml::{self, File, Node, Report};
@@ -96,19 +95,11 @@ fn read_target(file: &Arc<File>, node: &Node, folder: &Path, report: &mut Report
         error(&["headers"], &format!("there are too many headers; keep at most {MOST_HEADERS}"));
     }
     for (name, value) in raw.headers.iter().take(MOST_HEADERS) {
-        headers.extend(read_header(name, value).map_err(|mistake| error(&["headers", name], &mistake)).ok());
+        headers.extend(net::read_header(name, value).map_err(|mistake| error(&["headers", name], &mistake)).ok());
     }
     let ca_file = raw.ca_file.map(|path| folder.join(path));
     let client = net::http_client(ca_file.as_deref(), raw.timeout.unwrap_or(DEFAULT_TIMEOUT.min(every)));
     let (client, url) = (client.map_err(|mistake| error(&["ca_file"], &mistake)).ok()?, url?);
     labels.entry("instance".to_owned()).or_insert(format!("{}:{}", url.host_str()?, url.port_or_known_default()?));
     (report.errors() == errors_before).then_some(Target { url, every, labels, headers, client })
-}
-
-fn read_header(name: &str, value: &Secret) -> Result<(HeaderName, HeaderValue), String> {
-    let name = HeaderName::try_from(name)
-        .map_err(|_| format!("{} cannot name a header; use letters, digits and `-`", quote(name)))?;
-    let mut value = HeaderValue::try_from(value.expose()).map_err(|_| "a header cannot hold this; write one line")?;
-    value.set_sensitive(true);
-    Ok((name, value))
 }

@@ -90,7 +90,8 @@ impl Team {
         !self.is_shared() || self.lease().is_some()
     }
 
-    /// Runs `work` unless the lease that is held now lapses first. After a pause of the process, it gets no further step.
+    /// Runs `work` unless the lease that is held now lapses first.
+    /// After a pause of the process, it gets no further step.
     pub fn while_leased<T>(&self, work: impl Future<Output = T>) -> impl Future<Output = Option<T>> {
         self.run_under(self.lease(), work)
     }

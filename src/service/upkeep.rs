@@ -35,7 +35,8 @@ pub async fn expire_history(context: Arc<Context>) {
     }
 }
 
-/// Looks at each trigger's recent rows for what would make it mislead: soon after a start or a reload, then ever more rarely.
+/// Looks at each trigger's recent rows for what would make it mislead: soon after a start or a reload, then ever more
+/// rarely.
 pub async fn advise(context: Arc<Context>) {
     const FIRST_LOOK: Duration = Duration::seconds(10);
     let mut reloads = context.setup.subscribe();

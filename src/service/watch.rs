@@ -48,7 +48,8 @@ impl Watch {
         let mut groups: Groups = stored.groups.into_iter().map(|stored| (stored.group, stored.state)).collect();
         let is_rewound = stored.last_tick - now > TOLERATED_SETBACK;
         if is_rewound {
-            tracing::warn!(trigger = trigger.name, last_tick = %stored.last_tick, "the clock was set back; starting again from now");
+            tracing::warn!(trigger = trigger.name, last_tick = %stored.last_tick,
+                "the clock was set back; starting again from now");
             groups.rewind(now);
         }
         // Senders get one delay to send again what they could not while the service was down.
@@ -137,7 +138,8 @@ impl Watch {
         let oldest = at.now - self.trigger.delay - at.setup.config.catch_up - Duration::seconds(2);
         if self.next_tick.is_some_and(|tick| tick <= oldest) {
             let skipped = self.trigger.schedule.count(self.last_tick, oldest);
-            tracing::warn!(trigger = self.trigger.name, skipped, until = %oldest, "ticks older than catch_up are not evaluated");
+            tracing::warn!(trigger = self.trigger.name, skipped, until = %oldest,
+                "ticks older than catch_up are not evaluated");
             context.metrics.skipped_ticks.inc_by(skipped);
             self.move_past(oldest);
         }

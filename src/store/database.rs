@@ -23,11 +23,14 @@ const FORMAT: Format = Format {
     // Ids are never used twice, since blocks and the cache refer to them. `series.arrived` is never
     // earlier than the arrival of the series' last sealed sample. A block without a metric holds events.
     schema: "
-        CREATE TABLE series (id INTEGER PRIMARY KEY AUTOINCREMENT, dataset TEXT NOT NULL, key BLOB NOT NULL, arrived INTEGER NOT NULL);
-        CREATE TABLE batches (id INTEGER PRIMARY KEY, dataset TEXT NOT NULL, is_events INTEGER NOT NULL, arrived INTEGER NOT NULL, data BLOB NOT NULL);
+        CREATE TABLE series (id INTEGER PRIMARY KEY AUTOINCREMENT, dataset TEXT NOT NULL, key BLOB NOT NULL,
+            arrived INTEGER NOT NULL);
+        CREATE TABLE batches (id INTEGER PRIMARY KEY, dataset TEXT NOT NULL, is_events INTEGER NOT NULL,
+            arrived INTEGER NOT NULL, data BLOB NOT NULL);
         CREATE TABLE blocks (id INTEGER PRIMARY KEY AUTOINCREMENT, dataset TEXT NOT NULL, metric TEXT,
             starts INTEGER NOT NULL, ends INTEGER NOT NULL, row_count INTEGER NOT NULL, arrived INTEGER NOT NULL);
-        CREATE TABLE parts (block INTEGER NOT NULL, is_column INTEGER NOT NULL, name TEXT NOT NULL, has_text INTEGER NOT NULL, data BLOB NOT NULL);
+        CREATE TABLE parts (block INTEGER NOT NULL, is_column INTEGER NOT NULL, name TEXT NOT NULL,
+            has_text INTEGER NOT NULL, data BLOB NOT NULL);
         CREATE UNIQUE INDEX parts_by_name ON parts (block, is_column, name);
         CREATE TABLE uptime (id INTEGER PRIMARY KEY, started INTEGER NOT NULL, seen INTEGER NOT NULL);
     ",
@@ -142,7 +145,8 @@ pub fn load(connection: &Connection, folder: &Path, options: Options) -> Result<
 
 /// Each dataset with each column that its blocks have.
 pub fn sealed_columns(connection: &Connection) -> rusqlite::Result<Vec<(String, String)>> {
-    let sql = "SELECT DISTINCT dataset, name FROM blocks CROSS JOIN parts ON block = id WHERE metric IS NULL AND is_column = 1";
+    let sql = "SELECT DISTINCT dataset, name FROM blocks CROSS JOIN parts ON block = id WHERE metric IS \
+        NULL AND is_column = 1";
     connection.prepare(sql)?.query_map([], |row| row.try_into())?.collect()
 }
 

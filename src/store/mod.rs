@@ -41,7 +41,8 @@ pub const HEARTBEAT: Duration = Duration::seconds(5);
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
-    #[error("the data folder {} is in use by another ratewatch; stop that one, or set another `data_dir`", .0.display())]
+    #[error("the data folder {} is in use by another ratewatch; stop that one, \
+        or set another `data_dir`", .0.display())]
     Locked(PathBuf),
     /// The rows can never be stored as they are.
     #[error("{0}")]

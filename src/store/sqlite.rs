@@ -62,10 +62,12 @@ impl Format<'_> {
             if is_new {
                 let Format { application_id, version, schema } = self;
                 setup = format!(
-                    "PRAGMA auto_vacuum = INCREMENTAL; BEGIN; {schema} PRAGMA application_id = {application_id}; PRAGMA user_version = {version}; COMMIT;"
+                    "PRAGMA auto_vacuum = INCREMENTAL; BEGIN; \
+                     {schema} PRAGMA application_id = {application_id}; PRAGMA user_version = {version}; COMMIT;"
                 );
             }
-            setup += "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = 8388608;";
+            setup += "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; \
+                PRAGMA journal_size_limit = 8388608;";
             connection.execute_batch(&setup).map_err(|error| describe(&error))?;
             connection.set_prepared_statement_cache_capacity(64);
             Ok(connection)
@@ -84,7 +86,8 @@ impl Format<'_> {
 
     fn is_initialised(&self, connection: &Connection) -> Result<bool, String> {
         let marks = connection.busy_timeout(BUSY_TIMEOUT).and_then(|()| {
-            let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version";
+            let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM \
+                pragma_application_id, pragma_user_version";
             connection.query_row(sql, [], |row| <(i32, i32, i32)>::try_from(row))
         });
         match marks.map_err(|error| describe(&error))? {

@@ -65,7 +65,8 @@ fn shadowed_level(trigger: &Trigger) -> Option<Diagnostic> {
     })?;
     let (milder, worse) = (pair[0].severity.name(), pair[1].severity.name());
     let text = format!(
-        "the {milder} level is never reached, since the {worse} level is crossed first; put the limits in the order of their severities"
+        "the {milder} level is never reached, since the {worse} level is crossed first; \
+         put the limits in the order of their severities"
     );
     Some(trigger.origin.warning("threshold", text))
 }

@@ -87,7 +87,9 @@ fn label_values_keep_their_spelling() {
 
 #[test]
 fn merge_keys_nest_and_one_anchor_serves_many_triggers() {
-    let mut text = "- &base {name: a, calculate: COUNT, duration: 5m, threshold: {above: 1}}\n- &slow {<<: *base, name: b, for: 9m}\n".to_owned();
+    let mut text = "- &base {name: a, calculate: COUNT, duration: 5m, \
+        threshold: {above: 1}}\n- &slow {<<: *base, name: b, for: 9m}\n"
+        .to_owned();
     text.extend((0..200).map(|index| format!("- {{<<: *slow, name: t{index}}}\n")));
     let (triggers, report) = load(&text);
     assert_eq!((triggers.len(), report.as_str()), (202, ""));

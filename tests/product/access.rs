@@ -63,7 +63,8 @@ fn a_page_of_another_site_can_neither_read_nor_write() {
 fn a_token_in_a_url_shows_nowhere_when_delivery_fails() {
     let url = format!("http://user:t0ken@127.0.0.1:{}/t0ken?key=t0ken", free_port());
     let config = format!(
-        "recipients: {{ops: {{webhook: {{url: '{url}', headers: {{x-key: t0ken}}}}}}}}\nheartbeat: {{url: '{url}', every: 1s}}\n"
+        "recipients: {{ops: {{webhook: {{url: '{url}', headers: {{x-key: t0ken}}}}}}}}\nheartbeat: {{url: \
+         '{url}', every: 1s}}\n"
     );
     let service = Service::start(&config, ANY_EVENT);
     service.send(&json!({"n": 1}));

@@ -142,7 +142,8 @@ fn the_backup_restores_and_the_unit_is_sound() {
     let service = Service::start_in(sandbox, port);
     assert_eq!(crate::service::stored_rows(&service.sandbox), 1.0);
     let verify = format!(
-        "sed \"s|/usr/local/bin/ratewatch|$(command -v ratewatch)|\" {}/deploy/ratewatch.service > r.service; systemd-analyze verify ./r.service 2>&1",
+        "sed \"s|/usr/local/bin/ratewatch|$(command -v ratewatch)|\" {}/deploy/ratewatch.service > \
+         r.service; systemd-analyze verify ./r.service 2>&1",
         env!("CARGO_MANIFEST_DIR")
     );
     assert!(!service.sandbox.shell(&verify).ok().contains("r.service"));

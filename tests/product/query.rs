@@ -64,7 +64,10 @@ fn a_rate_crosses_a_gap_of_any_length_even_from_before_the_start() {
 
 #[test]
 fn lines_are_labelled_with_the_start_of_their_bucket_and_their_group() {
-    let printed = Sandbox::new().shell("printf 'time,v,host\\n1704112221,5,007\\n1704112222,9,b\\n' | ratewatch query 'SUM(v)' -g 10s --data - --group-by host --where 'v < 9' --format jsonl");
+    let printed = Sandbox::new().shell(
+        "printf 'time,v,host\\n1704112221,5,007\\n1704112222,9,b\\n' | \
+        ratewatch query 'SUM(v)' -g 10s --data - --group-by host --where 'v < 9' --format jsonl",
+    );
     assert_eq!(printed.ok(), "{\"time\":\"2024-01-01T12:30:20Z\",\"group\":{\"host\":\"007\"},\"value\":5.0}\n");
 }
 

@@ -36,7 +36,8 @@ fn data(service: &Service, query: Value) -> Vec<Value> {
 #[test]
 fn a_query_answers_each_bucket_and_breakdown() {
     let service = with_rows();
-    let query = json!({"calculations": [{"op": "RATE_MAX", "column": "my.field"}, {"op": "COUNT"}], "breakdowns": ["host"], "granularity": 10, "start_time": START + 30, "time_range": 10});
+    let query = json!({"calculations": [{"op": "RATE_MAX", "column": "my.field"}, {"op": "COUNT"}],
+        "breakdowns": ["host"], "granularity": 10, "start_time": START + 30, "time_range": 10});
     let expected = json!({"series": [
         {"time": "2024-01-01T12:30:30Z", "data": {"host": "a", "RATE_MAX(my.field)": 55.0, "COUNT": 1.0}},
         {"time": "2024-01-01T12:30:30Z", "data": {"host": "b", "RATE_MAX(my.field)": 2.0, "COUNT": 1.0}},
@@ -47,8 +48,10 @@ fn a_query_answers_each_bucket_and_breakdown() {
 #[test]
 fn formulas_havings_orders_and_limit_apply() {
     let service = with_rows();
-    let calculations = json!([{"op": "COUNT", "name": "big", "filters": [{"column": "my.field", "op": ">", "value": 120}]}, {"op": "COUNT", "name": "all"}]);
-    let ratio = json!({"calculations": calculations, "formulas": [{"name": "share", "expression": "$big / $all"}], "granularity": 60});
+    let calculations = json!([{"op": "COUNT", "name": "big", "filters": [{"column": "my.field", "op": ">",
+        "value": 120}]}, {"op": "COUNT", "name": "all"}]);
+    let ratio = json!({"calculations": calculations, "formulas": [{"name": "share", "expression": "$big / $all"}],
+        "granularity": 60});
     assert_eq!(data(&service, ratio), [json!({"big": 3.0, "all": 6.0, "share": 0.5})]);
     for (key, value) in [
         ("havings", json!([{"calculate_op": "COUNT", "op": "<", "value": 3}])),

@@ -46,7 +46,8 @@ fn firing_and_resolved_arrive_after_an_outage_and_a_kill() {
 #[test]
 fn a_bad_row_is_refused_with_its_cause_and_the_rest_survive_a_kill() {
     let service = Service::start("", "[]");
-    let batch = json!([{"data": {"n": 1}}, {"time": "noon", "data": {"n": 2}}, {"time": now() + 7_200.0, "data": {"n": 3}}, {"samplerate": 10, "data": {"n": 4}}]);
+    let batch = json!([{"data": {"n": 1}}, {"time": "noon", "data": {"n": 2}}, {"time": now() + 7_200.0,
+        "data": {"n": 3}}, {"samplerate": 10, "data": {"n": 4}}]);
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     gzip.write_all(batch.to_string().as_bytes()).unwrap();
     let results =

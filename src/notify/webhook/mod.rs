@@ -130,15 +130,12 @@ impl Webhook {
     }
 }
 
-/// One of a user's `headers`. A mistake quotes neither part, since a misplaced colon puts the value in the name.
+/// One of a user's `headers`.
 pub fn extra_header(name: &str, value: &Secret) -> Result<(HeaderName, HeaderValue), String> {
-    let name = HeaderName::try_from(name).map_err(|_| "this is not a header's name; use letters, digits and `-`")?;
+    let (name, value) = net::read_header(name, value)?;
     if OWN_HEADERS.contains(&name.as_str()) {
         return Err(format!("ratewatch sets `{name}` itself; leave it out"));
     }
-    let mut value = HeaderValue::try_from(value.expose().trim())
-        .map_err(|_| "this header holds a line break or another control character; write it on one line")?;
-    value.set_sensitive(true);
     Ok((name, value))
 }
 

@@ -41,7 +41,8 @@ fn picture(charts: &[Chart], width: u32, has_titles: bool) -> String {
     let Canvas { body, y: height, .. } = canvas;
     let name = plain(&charts.iter().map(|chart| chart.title.as_str()).collect::<Vec<_>>().join(", "), 200);
     format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" class=\"chart\" role=\"img\" aria-label=\"{name}\" width=\"{width}\" \
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" class=\"chart\" role=\"img\" aria-label=\"{name}\" \
+         width=\"{width}\" \
          height=\"{height}\" viewBox=\"0 0 {width} {height}\" font-family=\"system-ui, sans-serif\" font-size=\"12\">\n\
          <rect class=\"background\" width=\"{width}\" height=\"{height}\" fill=\"#fff\"/>\n{body}</svg>\n"
     )

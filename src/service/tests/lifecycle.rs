@@ -25,7 +25,8 @@ async fn a_notification_leaves_at_tick_plus_delay_and_explains_itself() {
 async fn a_delay_waits_for_late_rows() {
     let late = |name, delay| {
         trigger(&format!(
-            "name: {name}, notify: {name}, calculate: COUNT, duration: 1m, compare: {{}}, delay: {delay}, threshold: {{above: 0, below: 0}}"
+            "name: {name}, notify: {name}, calculate: COUNT, duration: 1m, compare: {{}}, delay: {delay}, \
+             threshold: {{above: 0, below: 0}}"
         ))
     };
     let mut world = World::new(&(late("ops", "30s") + &late("dev", "0s")));
@@ -138,7 +139,8 @@ async fn levels_notify_each_change_and_groups_share_a_notification() {
 
 #[tokio::test(start_paused = true)]
 async fn a_formula_is_not_judged_while_only_if_is_false() {
-    let formula = "let: {bad: {calculate: COUNT, where: v > 5}, all: {calculate: COUNT}}, calculate: bad / all * 100, only_if: all >= 3, threshold: {above: 40}";
+    let formula = "let: {bad: {calculate: COUNT, where: v > 5}, all: {calculate: COUNT}}, \
+        calculate: bad / all * 100, only_if: all >= 3, threshold: {above: 40}";
     let mut world = World::new(&trigger(formula));
     world.feed_late("a", [0, 10, 11, 12, 13], 0, |second| if second < 12 { 9.0 } else { 1.0 });
     world.start();

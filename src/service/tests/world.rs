@@ -336,7 +336,8 @@ impl World {
 /// A trigger that tells `ops`, without delay, when `MAX(v)` is above 5 in ten seconds; `changes` replace its keys.
 pub fn trigger(changes: &str) -> String {
     format!(
-        "- {{<<: {{name: t, calculate: MAX(v), duration: 10s, delay: 0s, threshold: {{above: 5}}, notify: ops}}, {changes}}}\n"
+        "- {{<<: {{name: t, calculate: MAX(v), duration: 10s, delay: 0s, threshold: {{above: 5}}, \
+         notify: ops}}, {changes}}}\n"
     )
 }
 

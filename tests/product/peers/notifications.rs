@@ -22,10 +22,13 @@ fn libhoney_raises_a_signed_webhook_and_a_mail() {
             .spawn(folder.command("python3").args([&script("mail_server.py"), &port.to_string(), tls]), "mail.log");
         server.wait_for_log("ready");
         let config = json!({
-            "recipients": {"ops": {"webhook": {"url": receiver.url(), "secret": SECRET}}, "oncall": {"email": {"to": "oncall@example.com"}}},
-            "smtp": {"host": "127.0.0.1", "port": port, "tls": tls, "ca_file": folder.path("ca.pem"), "username": "alerts", "password": "mail-password", "from": "ratewatch@example.com"},
+            "recipients": {"ops": {"webhook": {"url": receiver.url(), "secret": SECRET}},
+                "oncall": {"email": {"to": "oncall@example.com"}}},
+            "smtp": {"host": "127.0.0.1", "port": port, "tls": tls, "ca_file": folder.path("ca.pem"),
+                "username": "alerts", "password": "mail-password", "from": "ratewatch@example.com"},
         });
-        let trigger = "{name: Größe überschritten 警告, dataset: app, calculate: RATE_MAX(queue.depth), group_by: host, duration: 2s, delay: 1s, threshold: {above: 100}, notify: [ops, oncall]}";
+        let trigger = "{name: Größe überschritten 警告, dataset: app, calculate: RATE_MAX(queue.depth), \
+            group_by: host, duration: 2s, delay: 1s, threshold: {above: 100}, notify: [ops, oncall]}";
         let service = Service::start(&serde_yaml::to_string(&config).unwrap(), trigger);
         folder.shell(&format!("python3 {} {}", script("send_libhoney.py"), service.url(""))).ok();
 

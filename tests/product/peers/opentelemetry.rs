@@ -11,7 +11,8 @@ fn the_sdk_raises_a_rate_alert_in_both_temporalities() {
     // The histogram's first point is a change if it is a delta, and otherwise only the total to rise from.
     for (temporality, first) in [("cumulative", 0.0), ("delta", 1.0)] {
         let receiver = Receiver::start();
-        let trigger = "{name: orders, calculate: INCREASE(orders), group_by: service.name, duration: 1m, every: 1s, delay: 1s, threshold: {above: 100}, notify: [ops]}";
+        let trigger = "{name: orders, calculate: INCREASE(orders), group_by: service.name, duration: 1m, \
+            every: 1s, delay: 1s, threshold: {above: 100}, notify: [ops]}";
         let service = Service::start(&receiver.as_ops(), trigger);
         let settings = example("otlp-environment").replace("7280", &service.port.to_string());
         let preference = format!("OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE={temporality}");
