@@ -1,5 +1,6 @@
 //! The command line, with one file for each command. Results go to standard output, all else to standard error.
 
+mod allocator;
 mod backtest;
 mod check;
 mod client;
@@ -102,6 +103,7 @@ impl ConfigOption {
 
 /// Runs the command line. The status is 0 when done, 1 for a finding and 2 for wrong usage.
 pub fn main() -> ExitCode {
+    allocator::tune();
     let command = Cli::parse().command;
     let runtime = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
     let outcome = runtime.and_then(|runtime| {

@@ -39,6 +39,7 @@ impl FromIterator<(Group, GroupState)> for Groups {
     fn from_iter<I: IntoIterator<Item = (Group, GroupState)>>(groups: I) -> Groups {
         let mut groups = Vec::from_iter(groups);
         groups.sort_by(|a, b| a.0.cmp(&b.0));
+        groups.shrink_to_fit();
         Groups(groups)
     }
 }

@@ -16,7 +16,7 @@ pub enum WriteError {
 
 /// The samples of a decompressed `WriteRequest`, and those that were left out. Metadata and exemplars are passed over.
 pub fn read_request(body: &[u8]) -> Result<(Samples, Refusals), WriteError> {
-    let (mut reader, mut rest) = (Reader::default(), body);
+    let (mut reader, mut rest) = (Reader { samples: Samples::for_body(body.len()), ..Reader::default() }, body);
     while !rest.is_empty() {
         let start = body.len() - rest.len();
         let read = match take_field(&mut rest) {
@@ -114,14 +114,17 @@ fn repeats_a_name(labels: &mut [(&str, &str)]) -> bool {
     labels.windows(2).any(|pair| pair[0].0 == pair[1].0)
 }
 
-/// The start of a message, as far as it is UTF-8. Tags and short lengths are ASCII, so it usually spans
-/// all labels, and one long check is much cheaper than two short ones for each label.
+/// The labels that a message starts with, if they are UTF-8 as a whole. Tags and short lengths are ASCII, so they
+/// usually are, and one long check is much cheaper than two short ones for each label.
 struct CheckedText<'a>(&'a str);
 
 impl<'a> CheckedText<'a> {
     fn at_start_of(message: &'a [u8]) -> CheckedText<'a> {
-        let valid = str::from_utf8(message).or_else(|error| str::from_utf8(&message[..error.valid_up_to()]));
-        CheckedText(valid.unwrap_or_default())
+        let (mut rest, mut labels) = (message, 0);
+        while rest.first() == Some(&0x0a) && take_field(&mut rest).is_some() {
+            labels = message.len() - rest.len();
+        }
+        CheckedText(str::from_utf8(&message[..labels]).unwrap_or_default())
     }
 
     #[inline]
@@ -147,6 +150,13 @@ fn read_label(mut message: &[u8]) -> Option<(&[u8], &[u8])> {
 
 fn read_sample(mut message: &[u8]) -> Option<(i64, f64)> {
     let (mut millis, mut value) = (0, 0.0);
+    // The usual order of its two fields.
+    if let [0x09, rest @ ..] = message
+        && let Some((bytes, [0x10, rest @ ..])) = rest.split_first_chunk()
+    {
+        (value, message) = (f64::from_le_bytes(*bytes), rest);
+        millis = take_varint(&mut message)?.cast_signed();
+    }
     while !message.is_empty() {
         match take_field(&mut message)? {
             (1, Field::Double(number)) => value = number,
@@ -192,6 +202,12 @@ fn take_varint(message: &mut &[u8]) -> Option<u64> {
 /// Takes the next field off a message, with its number.
 #[inline(always)]
 fn take_field<'a>(message: &mut &'a [u8]) -> Option<(u64, Field<'a>)> {
+    // Nearly all fields are short messages or texts.
+    if let [key @ (0x0a | 0x12), length @ ..0x80, ref rest @ ..] = **message {
+        let (bytes, rest) = rest.split_at_checked(length.into())?;
+        *message = rest;
+        return Some(((key >> 3).into(), Field::Bytes(bytes)));
+    }
     let key = take_varint(message).filter(|key| key >> 3 != 0)?;
     let field = match key & 7 {
         0 => Field::Varint(take_varint(message)?),

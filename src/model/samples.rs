@@ -75,6 +75,16 @@ pub struct Samples {
 }
 
 impl Samples {
+    /// With room for what a request of that many bytes usually holds.
+    pub fn for_body(bytes: usize) -> Samples {
+        let series = (bytes / 48).min(1 << 14);
+        Samples {
+            keys: Vec::with_capacity(series * 48),
+            samples: Vec::with_capacity(series),
+            starts: Vec::with_capacity(series),
+        }
+    }
+
     /// Starts the series that [`Samples::push`] adds to. An empty label counts as absent,
     /// and the last of two with one name wins.
     pub fn start_series(&mut self, kind: SeriesKind, metric: &str, labels: &mut [(&str, &str)]) {
@@ -94,6 +104,7 @@ impl Samples {
     }
 
     /// Skips NaN and the infinities, and with them Prometheus's stale marker.
+    #[inline]
     pub fn push(&mut self, time: Time, value: f64) {
         if value.is_finite() {
             self.samples.push(Sample { time, value });

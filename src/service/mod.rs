@@ -7,6 +7,7 @@ mod context;
 mod courier;
 mod failures;
 mod heartbeat;
+mod job;
 mod metrics;
 mod news;
 mod reload;

@@ -6,29 +6,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::task::{Id, JoinSet};
 use tokio::time::Instant;
 
-use super::routing::{Circumstances, removal};
+use super::job::{Job, divide};
+use super::routing::removal;
 use super::watch::{TOLERATED_SETBACK, Watch};
 use super::{Context, Setup};
 use crate::model::{Duration, Time};
-use crate::state::{self, Commit, Registration, Silence, StoredTrigger};
-use crate::trigger::{LOCAL_SOURCE, Trigger};
+use crate::state::{self, Commit, Registration, StoredTrigger};
+use crate::trigger::Trigger;
 
 /// The longest sleep, which bounds how long a jump of the clock goes unnoticed; also the wait before stored state is
 /// tried again.
 const GLANCE: Duration = Duration::seconds(1);
-/// A local trigger that takes longer gets a job of its own, so that it holds up no other.
-const SLOW: Duration = Duration::millis(25);
-/// A batch commits what it has after this long, and hands back the rest.
-const BATCH_TIME: std::time::Duration = std::time::Duration::from_millis(100);
-/// Or after this many changed groups, which bounds the memory of a first tick, when all are new.
-const BATCH_GROUPS: usize = 5_000;
-
-/// Read once for all the jobs that start together.
-type Silences = OnceCell<state::Result<Arc<Vec<Silence>>>>;
 
 struct Scheduler {
     context: Arc<Context>,
@@ -43,12 +35,14 @@ struct Scheduler {
     away: HashMap<Id, Vec<Arc<Trigger>>>,
     /// When to bring the triggers in line with the setup and the stored state, if that is needed.
     sync_at: Option<Instant>,
+    cores: usize,
     /// Bounds the slow local evaluations that run at once.
-    cores: Arc<Semaphore>,
+    slow_turns: Arc<Semaphore>,
 }
 
 pub async fn run(context: Arc<Context>) {
     let (mut reloads, mut rosters) = (context.setup.subscribe(), context.team.roster.subscribe());
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut scheduler = Scheduler {
         setup: context.setup(),
         context: context.clone(),
@@ -57,7 +51,8 @@ pub async fn run(context: Arc<Context>) {
         jobs: JoinSet::new(),
         away: HashMap::default(),
         sync_at: Some(Instant::now()),
-        cores: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from))),
+        cores,
+        slow_turns: Arc::new(Semaphore::new(cores)),
     };
     let mut latest = context.clock.now();
     loop {
@@ -180,20 +175,10 @@ impl Scheduler {
         let now = self.context.clock.now();
         let later = self.waiting.split_off(&(now + Duration(1)));
         let due = std::mem::replace(&mut self.waiting, later).into_values().flatten();
-        let (batch, alone): (Vec<Watch>, Vec<Watch>) =
-            due.partition(|watch| watch.trigger.source == LOCAL_SOURCE && watch.cost < SLOW);
-        let silences = Arc::new(Silences::new());
-        for watches in
-            [batch].into_iter().filter(|batch| !batch.is_empty()).chain(alone.into_iter().map(|watch| vec![watch]))
-        {
+        let job = Job::new(self.context.clone(), self.setup.clone(), self.slow_turns.clone());
+        for watches in divide(due, self.cores) {
             let triggers = watches.iter().map(|watch| watch.trigger.clone()).collect();
-            let job = self.jobs.spawn(job(
-                self.context.clone(),
-                self.setup.clone(),
-                self.cores.clone(),
-                silences.clone(),
-                watches,
-            ));
+            let job = self.jobs.spawn(job.clone().run(watches));
             self.away.insert(job.id(), triggers);
         }
     }
@@ -214,60 +199,4 @@ fn edit(setup: &Setup, trigger: &Trigger, stored: &StoredTrigger, now: Time) -> 
         removal(setup, stored, now)
     };
     Some(Commit { registration: Some(Box::new(new)), ..commit })
-}
-
-/// Evaluates `watches`, which are all local or just one, and commits them together. Gives back those that may go on.
-async fn job(
-    context: Arc<Context>,
-    setup: Arc<Setup>,
-    cores: Arc<Semaphore>,
-    silences: Arc<Silences>,
-    mut watches: Vec<Watch>,
-) -> Vec<Watch> {
-    let silences =
-        silences.get_or_init(async || context.state.silences(context.clock.now()).await.map(Arc::new)).await.clone();
-    let Ok(silences) = silences else {
-        context.board.state.note("use the alert state", &silences);
-        return Vec::new();
-    };
-    let (is_local, is_slow) = (watches[0].trigger.source == LOCAL_SOURCE, watches[0].cost >= SLOW);
-    let was_failing = watches.iter().any(Watch::is_failing);
-    let shared = context.clone();
-    let evaluation = async move {
-        let at = Circumstances { setup: &setup, silences: &silences, now: shared.clock.now() };
-        let (mut commits, started) = (Vec::with_capacity(watches.len()), Instant::now());
-        let mut changed = 0;
-        for watch in &mut watches {
-            let commit = watch.evaluate(&shared, at).await;
-            changed += commit.changed.len();
-            commits.push(commit);
-            if started.elapsed() > BATCH_TIME || changed >= BATCH_GROUPS {
-                break;
-            }
-        }
-        (watches, commits)
-    };
-    let evaluated = if is_local {
-        let _core = if is_slow { cores.acquire().await.ok() } else { None };
-        let runtime = tokio::runtime::Handle::current();
-        tokio::task::spawn_blocking(move || runtime.block_on(evaluation)).await.ok()
-    } else {
-        context.stop.run_until_cancelled(evaluation).await
-    };
-    let Some((mut watches, commits)) = evaluated else { return Vec::new() };
-
-    let notifications: usize = commits.iter().map(|commit| commit.outgoing.len()).sum();
-    let outcome = context.state.commit(commits).await;
-    context.board.state.note("use the alert state", &outcome);
-    if notifications > 0 {
-        context.outbox_changed.notify_one();
-    }
-    if was_failing || watches.iter().any(Watch::is_failing) {
-        context.health_changed.notify_one();
-    }
-    let Ok(stored) = outcome else { return Vec::new() };
-    context.metrics.notifications.inc_by(notifications as u64);
-    let mut stored = stored.into_iter();
-    watches.retain(|_| stored.next().unwrap_or(true));
-    watches
 }

@@ -1,7 +1,9 @@
 //! One running trigger: its cached state, when it is due, and what a due evaluation does.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use foldhash::fast::FixedState;
 use parking_lot::Mutex;
 
 use super::routing::{Audience, Circumstances, Routed, Router};
@@ -38,6 +40,8 @@ pub struct Watch {
     is_rewound: bool,
     /// How long its last evaluation took.
     pub cost: Duration,
+    /// The same for triggers that read the same column.
+    pub column: u64,
     status: Arc<Mutex<TriggerStatus>>,
 }
 
@@ -54,8 +58,10 @@ impl Watch {
         }
         // Senders get one delay to send again what they could not while the service was down.
         let is_local = trigger.source == LOCAL_SOURCE;
+        let selection = &trigger.measure.terms[0].selection;
         let mut watch = Watch {
             not_before: if is_local { context.started.min(now) + trigger.delay } else { Time::MIN },
+            column: FixedState::default().hash_one((&selection.dataset, &selection.column)),
             status: context.board.entry(&trigger.name),
             trigger,
             key: stored.key,

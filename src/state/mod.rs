@@ -2,6 +2,7 @@
 //!
 //! The logic is written once, in SQL that every [`Database`] accepts. Memory elsewhere is only a cache of it.
 
+mod batch;
 mod failures;
 mod history;
 mod outbox;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
+use batch::Batcher;
 pub use failures::{Failing, Failure};
 pub use history::{HistoryEntry, Search};
 pub use outbox::{Attempt, Delivery, DeliveryStatus, Letter, Outgoing, Queue, QueueStatus};
@@ -55,13 +57,14 @@ pub struct State {
     /// Tells this process from every other, and from itself after a restart.
     run: String,
     turns: Arc<Semaphore>,
-    commits: Arc<triggers::CommitQueue>,
+    commits: Arc<Batcher<Commit>>,
+    attempts: Arc<Batcher<outbox::Record>>,
 }
 
 impl State {
     pub fn new(database: Arc<dyn Database>) -> State {
         let (run, turns) = (uuid::Uuid::new_v4().to_string(), Arc::new(Semaphore::new(TRANSACTIONS_AT_ONCE)));
-        State { database, run, turns, commits: Arc::default() }
+        State { database, run, turns, commits: Batcher::new(triggers::apply), attempts: Batcher::new(outbox::record) }
     }
 
     /// Runs `work` as one transaction, off the async threads.

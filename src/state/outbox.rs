@@ -94,6 +94,27 @@ pub(super) fn insert<'a>(sql: &mut dyn Sql, all: impl IntoIterator<Item = &'a Ou
     sql.execute_each(insert, &Vec::from_iter(runs)).map(drop)
 }
 
+/// An attempt, and what it makes of its delivery.
+pub(super) struct Record {
+    id: i64,
+    attempt: Attempt,
+    status: DeliveryStatus,
+    not_before: Time,
+    /// Whose hold on the delivery ends.
+    run: String,
+}
+
+pub(super) fn record(sql: &mut dyn Sql, records: &[Record]) -> Result<Vec<bool>> {
+    let runs = records.iter().map(|Record { id, attempt, .. }| params![*id, attempt.time, &attempt.error].to_vec());
+    sql.execute_each("INSERT INTO attempts (delivery, made, error) VALUES ($1, $2, $3)", &Vec::from_iter(runs))?;
+    let update = "UPDATE outbox SET status = $1, not_before = $2, last_error = $3, attempts = attempts + 1,
+        holder = nullif(holder, $4) WHERE id = $5 AND status = 'pending'";
+    let runs = records.iter().map(|Record { id, attempt, status, not_before, run }| {
+        params![status.name(), *not_before, &attempt.error, run, *id].to_vec()
+    });
+    Ok(sql.execute_each(update, &Vec::from_iter(runs))?.into_iter().map(|rows| rows > 0).collect())
+}
+
 impl State {
     /// The queues that have something waiting.
     pub async fn queues(&self) -> Result<Vec<Queue>> {
@@ -122,15 +143,8 @@ impl State {
         status: DeliveryStatus,
         not_before: Time,
     ) -> Result<()> {
-        let run = self.run.clone();
-        self.transact(move |sql| {
-            let update = "UPDATE outbox SET status = $1, not_before = $2, last_error = $3, attempts = attempts + 1,
-                holder = nullif(holder, $4) WHERE id = $5 AND status = 'pending'";
-            sql.execute(update, params![status.name(), not_before, &attempt.error, &run, id])?;
-            let insert = "INSERT INTO attempts (delivery, made, error) VALUES ($1, $2, $3)";
-            sql.execute(insert, params![id, attempt.time, &attempt.error]).map(drop)
-        })
-        .await
+        let record = Record { id, attempt, status, not_before, run: self.run.clone() };
+        self.attempts.submit(self, vec![record]).await.map(drop)
     }
 
     /// Queues a failed delivery again. False if there is no such one.

@@ -23,8 +23,13 @@ pub struct Sqlite(Mutex<Connection>);
 impl Sqlite {
     fn with_format<T>(open: impl FnOnce(Format) -> std::result::Result<T, String>) -> Result<T> {
         let schema = include_str!("schema.sql").replace("SERIAL_KEY", "INTEGER PRIMARY KEY AUTOINCREMENT");
-        open(Format { application_id: i32::from_be_bytes(*b"rwST"), version: FORMAT_VERSION, schema: &schema })
-            .map_err(StateError)
+        open(Format {
+            application_id: i32::from_be_bytes(*b"rwST"),
+            version: FORMAT_VERSION,
+            cache_kib: 1_024,
+            schema: &schema,
+        })
+        .map_err(StateError)
     }
 
     pub fn path(folder: &Path) -> PathBuf {

@@ -6,10 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::to_string;
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
-use tokio::sync::oneshot;
 
 use super::sql::{Sql, params};
-use super::{Failure, HistoryEntry, Outgoing, Result, State, StateError, history, outbox};
+use super::{Failure, HistoryEntry, Outgoing, Result, State, history, outbox};
 use crate::engine::GroupState;
 use crate::model::{Group, Time};
 use crate::trigger::{Severity, Trigger};
@@ -120,14 +119,6 @@ pub struct ActiveAlert {
     pub group: StoredGroup,
 }
 
-type Caller = (Vec<Commit>, oneshot::Sender<Result<Vec<bool>>>);
-
-#[derive(Default)]
-pub(super) struct CommitQueue {
-    waiting: parking_lot::Mutex<Vec<Caller>>,
-    turn: tokio::sync::Mutex<()>,
-}
-
 impl State {
     pub async fn trigger_keys(&self) -> Result<Vec<String>> {
         self.transact(|sql| sql.query("SELECT key FROM triggers", &[])?.iter().map(|row| row.text(0)).collect()).await
@@ -153,29 +144,8 @@ impl State {
     }
 
     /// Tells for each commit whether it was stored; it is not if someone else has moved the trigger on.
-    /// Callers that wait together share one transaction, and so one sync.
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Vec<bool>> {
-        let (reply, outcome) = oneshot::channel();
-        self.commits.waiting.lock().push((commits, reply));
-        let state = self.clone();
-        // The task goes on for the others even if this caller stops waiting.
-        tokio::spawn(async move { state.commit_waiting().await });
-        outcome.await.map_err(|_| StateError("the commit did not run".to_owned()))?
-    }
-
-    async fn commit_waiting(&self) {
-        let _turn = self.commits.turn.lock().await;
-        let (mut all, mut callers) = (Vec::new(), Vec::new());
-        for (commits, reply) in std::mem::take(&mut *self.commits.waiting.lock()) {
-            callers.push((all.len()..all.len() + commits.len(), reply));
-            all.extend(commits);
-        }
-        if !callers.is_empty() {
-            let outcome = self.transact(move |sql| apply(sql, &all)).await;
-            for (own, reply) in callers {
-                _ = reply.send(outcome.as_ref().map(|stored| stored[own].to_vec()).map_err(Clone::clone));
-            }
-        }
+        self.commits.submit(self, commits).await
     }
 
     pub async fn active_alerts(&self) -> Result<Vec<ActiveAlert>> {
@@ -224,7 +194,7 @@ fn identify(group: &Group) -> Result<(String, String)> {
     Ok((base64::prelude::BASE64_STANDARD.encode(&Sha256::digest(&labels)[..15]), labels))
 }
 
-fn apply(sql: &mut dyn Sql, commits: &[Commit]) -> Result<Vec<bool>> {
+pub(super) fn apply(sql: &mut dyn Sql, commits: &[Commit]) -> Result<Vec<bool>> {
     let failures = commits.iter().map(|commit| commit.failure.as_ref().map(to_string).transpose());
     let failures = failures.collect::<serde_json::Result<Vec<_>>>()?;
     let runs = commits

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use foldhash::HashMap;
 
-use crate::model::{Events, SeriesKey, Time, Window};
+use crate::model::{Events, Sample, SeriesKey, Time, Window};
 
 /// A sealed block. Of two samples of one series at one time, that of the block with the higher id holds.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +29,19 @@ pub struct Points {
 }
 
 impl Points {
+    /// All series grow in step, so doubling would leave up to half of all their memory empty.
+    #[inline]
+    pub fn push(&mut self, sample: Sample) {
+        let length = self.times.len();
+        if length == self.times.capacity() {
+            let more = length.clamp(4, 24).max(length / 4);
+            self.times.reserve_exact(more);
+            self.values.reserve_exact(more);
+        }
+        self.times.push(sample.time.0);
+        self.values.push(sample.value);
+    }
+
     /// Restores the order after points were pushed behind the first `ordered`. Of two at one time, the later wins.
     pub fn settle(&mut self, ordered: usize) {
         let Some(&earliest) = self.times[ordered..].iter().min() else { return };
@@ -137,6 +150,9 @@ impl Dataset {
 pub(super) struct Catalog {
     pub datasets: HashMap<String, Dataset>,
     pub metrics: Vec<Arc<Metric>>,
+    /// For each metric, samples that are not yet in its head, with the places of their series. Filing a sample waits
+    /// for memory twice, so it is put off until several of a series can share that, or someone reads the metric.
+    unfiled: Vec<Vec<(u32, Sample)>>,
 }
 
 impl Catalog {
@@ -152,7 +168,44 @@ impl Catalog {
         let slot = self.metrics.len();
         self.dataset_mut(dataset).metrics.insert(name.to_owned(), slot);
         self.metrics.push(Arc::new(Metric { dataset: dataset.to_owned(), name: name.to_owned(), ..Metric::default() }));
+        self.unfiled.push(Vec::new());
         slot
+    }
+
+    #[inline]
+    pub fn add_sample(&mut self, metric: usize, series: u32, sample: Sample) {
+        const UNFILED_OF_A_SERIES: usize = 6;
+        self.unfiled[metric].push((series, sample));
+        if self.unfiled[metric].len() >= UNFILED_OF_A_SERIES * self.metrics[metric].series.len() {
+            self.file(metric);
+        }
+    }
+
+    /// The place of a metric, if it must be filed before it is read.
+    pub fn unfiled(&self, dataset: &str, metric: &str) -> Option<usize> {
+        self.datasets.get(dataset)?.metrics.get(metric).copied().filter(|&slot| !self.unfiled[slot].is_empty())
+    }
+
+    pub fn file(&mut self, metric: usize) {
+        let samples = std::mem::take(&mut self.unfiled[metric]);
+        if samples.is_empty() {
+            return;
+        }
+        let head = &mut Arc::make_mut(&mut self.metrics[metric]).head;
+        // For each series that got a late sample: how many of its points are still in order.
+        let mut disturbed: HashMap<u32, usize> = HashMap::default();
+        for (series, sample) in samples {
+            let points = &mut head[series as usize];
+            if points.times.last().is_some_and(|&last| last >= sample.time.0) {
+                disturbed.entry(series).or_insert(points.times.len());
+            }
+            points.push(sample);
+        }
+        disturbed.into_iter().for_each(|(series, ordered)| head[series as usize].settle(ordered));
+    }
+
+    pub fn file_all(&mut self) {
+        (0..self.metrics.len()).for_each(|metric| self.file(metric));
     }
 
     pub fn add_block(&mut self, dataset: &str, metric: Option<&str>, block: BlockInfo) {
@@ -171,7 +224,7 @@ impl Catalog {
     }
 
     /// Drops the blocks and series whose rows all arrived before `oldest`, and whatever that leaves empty.
-    /// Metrics and series get new places.
+    /// Metrics and series get new places, so all must be filed.
     pub fn expire(&mut self, oldest: Time) {
         let is_kept = |block: &BlockInfo| block.arrived >= oldest;
         for dataset in self.datasets.values_mut() {
@@ -198,6 +251,7 @@ impl Catalog {
                 self.metrics.push(shared);
             }
         }
+        self.unfiled.truncate(self.metrics.len());
         self.datasets.retain(|_, dataset| dataset.span.is_some() || !dataset.metrics.is_empty());
     }
 

@@ -20,7 +20,7 @@ macro_rules! items {
             const SIZE: usize = size_of::<$type>();
 
             fn put(self, bytes: &mut Vec<u8>) {
-                bytes.extend(self.to_le_bytes());
+                bytes.extend_from_slice(&self.to_le_bytes());
             }
 
             fn take(bytes: &[u8]) -> Option<$type> {
@@ -48,6 +48,7 @@ impl Encoder {
     }
 
     /// Seven bits to a byte, lowest first.
+    #[inline]
     pub fn count(&mut self, mut number: u64) {
         while number >= 0x80 {
             self.bytes.push(number as u8 | 0x80);
@@ -106,10 +107,6 @@ impl<'a> Decoder<'a> {
 
     pub fn difference(&mut self) -> Option<i64> {
         self.count().map(|number| (number >> 1) as i64 ^ -((number & 1) as i64))
-    }
-
-    pub fn number<T: Item>(&mut self) -> Option<T> {
-        T::take(self.0.split_off(..T::SIZE)?)
     }
 
     pub fn slice(&mut self) -> Option<&'a [u8]> {

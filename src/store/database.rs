@@ -20,6 +20,8 @@ const FILE_NAME: &str = "rows.db";
 const FORMAT: Format = Format {
     application_id: i32::from_be_bytes(*b"rwRO"),
     version: 1,
+    // Batches are written and not read, and blocks are cached once they are decoded.
+    cache_kib: 256,
     // Ids are never used twice, since blocks and the cache refer to them. `series.arrived` is never
     // earlier than the arrival of the series' last sealed sample. A block without a metric holds events.
     schema: "

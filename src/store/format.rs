@@ -2,17 +2,20 @@
 
 use super::blocks::SampleBlock;
 use super::catalog::Points;
-use super::codec::{Decoder, Encoder, Item};
+use super::codec::{Decoder, Encoder};
 use crate::model::{Column, Events, Sample, Time};
 
-/// Samples with the ids of their series, in order of arrival.
+/// Samples with the ids of their series, in order of arrival. Whole numbers end in zero bytes, which are left out.
 pub fn write_sample_batch(samples: impl Iterator<Item = (i64, Sample)>) -> Vec<u8> {
     let mut out = Encoder::plain();
+    out.bytes.reserve(samples.size_hint().0 * 14);
     let (mut last_id, mut last_time) = (0, 0);
     for (id, sample) in samples {
-        out.difference(id - last_id);
+        let left_out = (sample.value.to_bits().trailing_zeros() / 8).min(7);
+        out.difference((id - last_id) << 3 | i64::from(left_out));
         out.difference(sample.time.0.wrapping_sub(last_time));
-        sample.value.put(&mut out.bytes);
+        out.bytes.extend_from_slice(&sample.value.to_be_bytes());
+        out.bytes.truncate(out.bytes.len() - left_out as usize);
         (last_id, last_time) = (id, sample.time.0);
     }
     out.bytes
@@ -23,9 +26,12 @@ pub fn read_sample_batch(bytes: &[u8]) -> Option<Vec<(i64, Sample)>> {
     let mut samples = Vec::new();
     let (mut id, mut time) = (0i64, 0i64);
     while !input.0.is_empty() {
-        id = id.checked_add(input.difference()?)?;
+        let tag = input.difference()?;
+        id = id.checked_add(tag >> 3)?;
         time = time.wrapping_add(input.difference()?);
-        samples.push((id, Sample { time: Time(time), value: input.number()? }));
+        let (kept, mut value) = (8 - (tag & 7) as usize, [0; 8]);
+        value[..kept].copy_from_slice(input.0.split_off(..kept)?);
+        samples.push((id, Sample { time: Time(time), value: f64::from_be_bytes(value) }));
     }
     Some(samples)
 }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 
 use super::catalog::{Catalog, Points, Series};
 use crate::model::{Events, Sample, SeriesKey, Time, Window};
@@ -16,6 +18,23 @@ pub struct Slot {
 }
 
 pub type Placed = (Slot, Sample);
+
+/// The series of a dataset, in the order in which they first came.
+#[derive(Default)]
+pub struct Slots(IndexMap<SeriesKey, Slot, RandomState>);
+
+impl Slots {
+    /// Senders repeat their order, so the series at `expected` is tried first: unlike a hash table, that reads
+    /// memory in sequence. Moves `expected` on.
+    #[inline]
+    pub fn find(&self, key: &[u8], expected: &mut usize) -> Option<Slot> {
+        if self.0.get_index(*expected).is_none_or(|(known, _)| known.as_bytes() != key) {
+            *expected = self.0.get_index_of(key)?;
+        }
+        *expected += 1;
+        Some(self.0[*expected - 1])
+    }
+}
 
 /// Rows that wait to be sealed.
 #[derive(Clone, Copy, Debug)]
@@ -42,7 +61,7 @@ impl Unsealed {
 #[derive(Default)]
 pub struct Head {
     /// By dataset.
-    pub slots: HashMap<String, HashMap<SeriesKey, Slot>>,
+    pub slots: HashMap<String, Slots>,
     pub series: usize,
     pub last_series_id: i64,
     pub samples: Option<Unsealed>,
@@ -58,7 +77,7 @@ impl Head {
         metric.series.push(Series { id, key: key.clone(), arrived });
         metric.head.push(Points::default());
         metric.touch();
-        self.slots.entry(dataset.to_owned()).or_default().insert(key, slot);
+        self.slots.entry(dataset.to_owned()).or_default().0.insert(key, slot);
         self.series += 1;
         slot
     }
@@ -72,34 +91,20 @@ impl Head {
                 .iter()
                 .zip(0..)
                 .map(|(series, index)| (series.key.clone(), Slot { id: series.id, metric: place, series: index }));
-            self.slots.entry(metric.dataset.clone()).or_default().extend(slots);
+            self.slots.entry(metric.dataset.clone()).or_default().0.extend(slots);
         }
-        self.series = self.slots.values().map(|slots| slots.len()).sum();
+        self.slots.values_mut().for_each(|slots| slots.0.sort_unstable_by(|_, a, _, b| a.id.cmp(&b.id)));
+        self.series = self.slots.values().map(|slots| slots.0.len()).sum();
     }
 
     pub fn add_samples(&mut self, catalog: &mut Catalog, dataset: &str, samples: &[Placed], arrived: Time) {
-        // For each series that got a late sample: how many of its points are still in order.
-        let mut disturbed: HashMap<(u32, u32), usize> = HashMap::default();
-        let mut span: Option<Window> = None;
-        for same_metric in samples.chunk_by(|a, b| a.0.metric == b.0.metric) {
-            let metric = Arc::make_mut(&mut catalog.metrics[same_metric[0].0.metric as usize]);
-            for (slot, sample) in same_metric {
-                let points = &mut metric.head[slot.series as usize];
-                if points.times.last().is_some_and(|&last| last >= sample.time.0) {
-                    disturbed.entry((slot.metric, slot.series)).or_insert(points.times.len());
-                }
-                points.times.push(sample.time.0);
-                points.values.push(sample.value);
-                let instant = Window::spanning(sample.time, sample.time);
-                span = Some(span.map_or(instant, |span| span.hull(instant)));
-            }
+        for &(slot, sample) in samples {
+            catalog.add_sample(slot.metric as usize, slot.series, sample);
         }
-        for ((metric, series), ordered) in disturbed {
-            Arc::make_mut(&mut catalog.metrics[metric as usize]).head[series as usize].settle(ordered);
-        }
-        if let Some(span) = span {
-            catalog.dataset_mut(dataset).widen(span);
-            // Growing vectors are on average a third empty.
+        let times = || samples.iter().map(|(_, sample)| sample.time);
+        if let Some((first, last)) = times().min().zip(times().max()) {
+            catalog.dataset_mut(dataset).widen(Window::spanning(first, last));
+            // A sample takes 16 bytes; the rest is the room that vectors have to grow into.
             self.samples.get_or_insert(Unsealed::NONE).add(samples.len(), samples.len() * 24, arrived);
         }
     }

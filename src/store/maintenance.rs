@@ -62,6 +62,7 @@ impl Writer {
     }
 
     fn seal_samples(&mut self, arrived: Time) -> Result<(), StoreError> {
+        self.shared.catalog.write().file_all();
         let metrics = self.shared.catalog.read().metrics.clone();
         let blocks = self.transact(None, |transaction| {
             transaction.execute("DELETE FROM batches WHERE NOT is_events", [])?;
@@ -111,6 +112,7 @@ impl Writer {
     }
 
     fn expire(&mut self, oldest: Time) -> Result<(), StoreError> {
+        self.shared.catalog.write().file_all();
         let series = self.shared.catalog.read().expired_series(oldest);
         let columns = self.transact(None, |transaction| {
             transaction

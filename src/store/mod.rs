@@ -165,7 +165,16 @@ impl Store {
 
     /// The events of `dataset` and, if it has one of that name, the samples of `metric`.
     pub fn snapshot(&self, dataset: &str, metric: Option<&str>) -> Snapshot {
-        self.shared.catalog.read().snapshot(&dataset_key(dataset), metric)
+        let dataset = dataset_key(dataset);
+        let unfiled = |catalog: &Catalog| metric.and_then(|metric| catalog.unfiled(&dataset, metric));
+        let catalog = self.shared.catalog.read();
+        if unfiled(&catalog).is_none() {
+            return catalog.snapshot(&dataset, metric);
+        }
+        drop(catalog);
+        let mut catalog = self.shared.catalog.write();
+        unfiled(&catalog).into_iter().for_each(|slot| catalog.file(slot));
+        catalog.snapshot(&dataset, metric)
     }
 
     /// Reads the samples of `metric` in `ranges`, which ascend.
@@ -189,7 +198,9 @@ impl Store {
     }
 
     pub fn metrics(&self, dataset: &str) -> Vec<Arc<Metric>> {
-        self.shared.catalog.read().metrics_of(&dataset_key(dataset))
+        let mut catalog = self.shared.catalog.write();
+        catalog.file_all();
+        catalog.metrics_of(&dataset_key(dataset))
     }
 
     /// The names of the columns that the events of `dataset` have.

@@ -12,6 +12,8 @@ pub struct Format<'a> {
     /// Tells this kind from other SQLite files.
     pub application_id: i32,
     pub version: i32,
+    /// SQLite's own cache of pages, for each connection. The system's cache is behind it.
+    pub cache_kib: u32,
     pub schema: &'a str,
 }
 
@@ -60,7 +62,7 @@ impl Format<'_> {
             let is_new = !self.is_initialised(&connection)?;
             let mut setup = String::new();
             if is_new {
-                let Format { application_id, version, schema } = self;
+                let Format { application_id, version, schema, .. } = self;
                 setup = format!(
                     "PRAGMA auto_vacuum = INCREMENTAL; BEGIN; \
                      {schema} PRAGMA application_id = {application_id}; PRAGMA user_version = {version}; COMMIT;"
@@ -86,6 +88,7 @@ impl Format<'_> {
 
     fn is_initialised(&self, connection: &Connection) -> Result<bool, String> {
         let marks = connection.busy_timeout(BUSY_TIMEOUT).and_then(|()| {
+            connection.pragma_update(None, "cache_size", -i64::from(self.cache_kib))?;
             let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema) FROM \
                 pragma_application_id, pragma_user_version";
             connection.query_row(sql, [], |row| <(i32, i32, i32)>::try_from(row))

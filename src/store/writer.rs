@@ -117,7 +117,7 @@ impl Writer {
         let limits = self.options.limits;
         let latest = now + limits.future;
         let mut placed = Vec::with_capacity(samples.len());
-        let mut slots = self.head.slots.get(dataset);
+        let (mut slots, mut expected) = (self.head.slots.get(dataset), 0);
         for (key, samples) in samples.series() {
             let metric = || quote(SeriesKey::from_bytes(key).metric());
             let too_late = samples.iter().filter(|sample| sample.time > latest).count();
@@ -127,8 +127,8 @@ impl Writer {
                 });
             }
             let timely = samples.len() - too_late;
-            let slot = match slots.and_then(|slots| slots.get(key)) {
-                Some(&slot) => slot,
+            let slot = match slots.and_then(|slots| slots.find(key, &mut expected)) {
+                Some(slot) => slot,
                 None if timely == 0 => continue,
                 None if key.len() > limits.event_bytes => {
                     refusals.add(timely, || {
@@ -166,8 +166,8 @@ impl Writer {
 
     fn commit(&mut self, batches: Vec<Prepared>) {
         let Some(now) = batches.iter().map(|batch| batch.arrived).max() else { return };
-        let is_live = self.shared.uptime.read().is_live();
-        let saved = self.transact(is_live.then_some(now), |transaction| {
+        let wants_beat = self.shared.uptime.read().wants_beat(now);
+        let saved = self.transact(wants_beat.then_some(now), |transaction| {
             let mut insert = transaction
                 .prepare_cached("INSERT INTO batches (dataset, is_events, arrived, data) VALUES (?, ?, ?, ?)")?;
             batches.iter().try_for_each(|batch| {

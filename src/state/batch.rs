@@ -1,0 +1,47 @@
+//! Writes that wait together share one transaction, and so one sync.
+
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+
+use super::sql::Sql;
+use super::{Result, State, StateError};
+
+/// Writes items in their order, and tells for each whether it took effect.
+type Write<T> = fn(&mut dyn Sql, &[T]) -> Result<Vec<bool>>;
+type Caller<T> = (Vec<T>, oneshot::Sender<Result<Vec<bool>>>);
+
+pub struct Batcher<T> {
+    write: Write<T>,
+    waiting: parking_lot::Mutex<Vec<Caller<T>>>,
+    turn: tokio::sync::Mutex<()>,
+}
+
+impl<T: Send + 'static> Batcher<T> {
+    pub fn new(write: Write<T>) -> Arc<Batcher<T>> {
+        Arc::new(Batcher { write, waiting: Default::default(), turn: Default::default() })
+    }
+
+    pub async fn submit(self: &Arc<Self>, state: &State, items: Vec<T>) -> Result<Vec<bool>> {
+        let (reply, outcome) = oneshot::channel();
+        self.waiting.lock().push((items, reply));
+        // A task goes on for the others even if this caller stops waiting.
+        tokio::spawn(self.clone().write_waiting(state.clone()));
+        outcome.await.map_err(|_| StateError("the transaction did not run".to_owned()))?
+    }
+
+    async fn write_waiting(self: Arc<Self>, state: State) {
+        let _turn = self.turn.lock().await;
+        let (mut all, mut callers, write) = (Vec::new(), Vec::new(), self.write);
+        for (items, reply) in std::mem::take(&mut *self.waiting.lock()) {
+            callers.push((all.len()..all.len() + items.len(), reply));
+            all.extend(items);
+        }
+        if !callers.is_empty() {
+            let outcome = state.transact(move |sql| write(sql, &all)).await;
+            for (own, reply) in callers {
+                _ = reply.send(outcome.as_ref().map(|effects| effects[own].to_vec()).map_err(Clone::clone));
+            }
+        }
+    }
+}
