@@ -110,7 +110,7 @@ fn every_mistake_in_the_targets_is_reported() {
         "http://",
         "too short",
         "`__`",
-        "name a header",
+        "not a header's name",
         "`url` is missing",
         "`timeout`",
         "absent.pem",
