@@ -21,7 +21,7 @@ use crate::yaml::Report;
 
 #[derive(Args)]
 pub struct Check {
-    /// Check only these trigger files or folders, and no configuration unless --config names one
+    /// Check only these trigger files or folders, and no configuration unless with --config or --show-query
     paths: Vec<PathBuf>,
     /// Ask the remote sources for their columns, and print the queries that each trigger sends them
     #[arg(long)]

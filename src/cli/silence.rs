@@ -28,6 +28,7 @@ pub enum SilenceCommand {
 #[derive(Args)]
 #[command(group(ArgGroup::new("what").required(true).multiple(true)), group(ArgGroup::new("end").required(true)))]
 pub struct Add {
+    /// The name of a trigger
     #[arg(long, group = "what", value_name = "NAME")]
     trigger: Option<String>,
     /// A label of the trigger or of the group

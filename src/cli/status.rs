@@ -33,7 +33,13 @@ impl Status {
         let problems: Vec<String> = health.problems.iter().cloned().chain(reload).collect();
         problems.iter().try_for_each(|problem| print(format_args!("problem: {}", one_line(problem))))?;
 
-        let alerts: Vec<AlertView> = client.list("alerts", &[]).await?;
+        let alerts: Vec<AlertView> = match client.list("alerts", &[]).await {
+            // The state is away, which the problems have said.
+            Err(error) if problems.iter().any(|problem| error.to_string().contains(problem)) => {
+                return Err(Shown.into());
+            }
+            alerts => alerts?,
+        };
         let rows = alerts.iter().take(MOST_SHOWN).map(|view| {
             let state = if view.silenced { format!("{} (silenced)", view.state) } else { view.state.clone() };
             vec![

@@ -164,7 +164,10 @@ impl Courier {
         if !team.is_shared() {
             return Some(self.send(letter).await);
         }
-        if !team.has_lease() {
+        // Failing for want of the recipient takes a fresh roster: another replica may just have loaded it.
+        let is_known = self.context.setup().config.recipients.contains_key(&self.queue.recipient);
+        let roster = if is_known { team.roster() } else { self.context.renew().await.ok()? };
+        if !team.has_lease() || !roster.delivers_to(&self.queue.recipient) {
             return None;
         }
         // After any doubt an attempt is recorded, because that is what lets go of the notification.

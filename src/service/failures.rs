@@ -76,7 +76,7 @@ async fn report(context: &Context) -> state::Result<bool> {
         let notification = Notification {
             url: error.url,
             omitted: error.omitted,
-            failures: error.failures,
+            failures: error.failures.into_iter().filter(|listed| !still_fails(listed)).collect(),
             ..Notification::new(&queue.trigger, Status::Recovered, now)
         };
         outgoing(queue.recipient.clone(), &notification, now)

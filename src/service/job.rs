@@ -69,17 +69,18 @@ impl Job {
         };
         let Some((mut watches, commits)) = evaluated else { return Vec::new() };
 
-        let notifications: usize = commits.iter().map(|commit| commit.outgoing.len()).sum();
+        let notifications = Vec::from_iter(commits.iter().map(|commit| commit.outgoing.len() as u64));
         let outcome = context.state.commit(commits).await;
         context.board.state.note("use the alert state", &outcome);
-        if notifications > 0 {
+        if notifications.iter().any(|&count| count > 0) {
             context.outbox_changed.notify_one();
         }
         if was_failing || watches.iter().any(Watch::is_failing) {
             context.health_changed.notify_one();
         }
         let Ok(stored) = outcome else { return Vec::new() };
-        context.metrics.notifications.inc_by(notifications as u64);
+        let queued = notifications.iter().zip(&stored).filter_map(|(count, &is_stored)| is_stored.then_some(count));
+        context.metrics.notifications.inc_by(queued.sum());
         let mut stored = stored.into_iter();
         watches.retain(|_| stored.next().unwrap_or(true));
         watches

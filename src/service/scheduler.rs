@@ -63,9 +63,12 @@ pub async fn run(context: Arc<Context>) {
             scheduler.sync_soon(Duration::ZERO);
         }
         if scheduler.sync_at.is_some_and(|at| at <= Instant::now()) {
+            scheduler.sync_at = None;
             let outcome = scheduler.sync().await;
             context.board.state.note("use the alert state", &outcome);
-            scheduler.sync_at = outcome.is_err().then(|| Instant::now() + GLANCE.to_std());
+            if outcome.is_err() {
+                scheduler.sync_soon(GLANCE);
+            }
         }
         scheduler.start_due_jobs();
         let next_due = scheduler.waiting.keys().next().map_or(GLANCE, |&due| due - context.clock.now());
@@ -158,8 +161,10 @@ impl Scheduler {
             }
         }
         if !commits.is_empty() {
+            // Another replica may have got there first.
             if state.commit(commits).await?.contains(&false) {
-                return Err(state::StateError("a trigger changed while it was being edited".to_owned()));
+                edited.clear();
+                self.sync_soon(GLANCE);
             }
             context.outbox_changed.notify_one();
             context.health_changed.notify_one();

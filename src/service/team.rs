@@ -160,10 +160,10 @@ fn offer(setup: &Setup) -> Offer {
 fn members(replicas: Vec<Replica>, before: &Roster) -> Vec<Member> {
     let mut offers: HashMap<String, Arc<Offer>> =
         before.members.iter().map(|member| (member.digest.clone(), member.offer.clone())).collect();
-    let members = replicas.into_iter().map(|Replica { id, name, left, digest, offer }| {
+    let members = replicas.into_iter().map(|Replica { id, name, left, is_awaited, digest, offer }| {
         let standing = match left {
             _ if left > Duration::ZERO => Standing::Live,
-            _ if left + RESTART_TIME > Duration::ZERO => Standing::Away,
+            _ if is_awaited || left + RESTART_TIME > Duration::ZERO => Standing::Away,
             _ => Standing::Gone,
         };
         let offer = offers.entry(digest.clone()).or_insert_with(|| Arc::new(offer.unwrap_or_default())).clone();

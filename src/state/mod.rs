@@ -72,8 +72,10 @@ impl State {
         &self,
         work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let _turn = self.turns.acquire().await;
-        self.transact_at_once(work).await
+        let turn = self.turns.clone().acquire_owned().await;
+        // The transaction keeps its turn even if its caller stops waiting.
+        let holding = move |sql: &mut dyn Sql| work(sql).map(|value| (value, turn));
+        self.transact_at_once(holding).await.map(|(value, _turn)| value)
     }
 
     /// For what must not wait behind other work.

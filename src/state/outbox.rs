@@ -158,9 +158,14 @@ impl State {
     pub async fn deliveries(&self, search: Search) -> Result<Vec<Delivery>> {
         self.transact(move |sql| {
             let status = search.status.map(|status| status.name().to_owned());
-            let newest = "SELECT id, recipient, trigger_name, status, queued, attempts, body FROM outbox
-                WHERE id < $1 AND trigger_name = coalesce($2, trigger_name) AND status = coalesce($3, status)
-                ORDER BY id DESC LIMIT $4";
+            // One statement for both would use no index.
+            let newest = if search.trigger.is_some() {
+                "SELECT id, recipient, trigger_name, status, queued, attempts, body FROM outbox
+                 WHERE id < $1 AND trigger_name = $2 AND status = coalesce($3, status) ORDER BY id DESC LIMIT $4"
+            } else {
+                "SELECT id, recipient, trigger_name, status, queued, attempts, body FROM outbox
+                 WHERE id < $1 AND status = coalesce($3, status) ORDER BY id DESC LIMIT $4"
+            };
             let rows = sql.query(newest, params![search.before(), &search.trigger, &status, search.limit()])?;
             let latest = "SELECT made, error FROM attempts WHERE delivery = $1 ORDER BY id DESC LIMIT $2";
             let runs = rows.iter().map(|row| row.params().take(1).chain([ATTEMPTS_SHOWN.into()]).collect());

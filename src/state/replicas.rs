@@ -12,6 +12,9 @@ use crate::model::{Duration, Time};
 /// A replica that has not been heard of for this long is dropped from the list.
 const FORGOTTEN_AFTER: Duration = Duration::hours(24);
 
+/// The run of a replica whose state was moved in, and that has not started since.
+pub(super) const MOVED: &str = "moved";
+
 /// The work that a replica has loaded, and so could take.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Offer {
@@ -51,6 +54,8 @@ pub struct Replica {
     pub name: String,
     /// What is left of its lease; negative once that has lapsed.
     pub left: Duration,
+    /// Its state was moved in, and it has not started since.
+    pub is_awaited: bool,
     /// Of its offer.
     pub digest: String,
     /// Absent if the asker knew the digest.
@@ -93,11 +98,19 @@ impl State {
                 presence.write(sql, &run, now + lease)?;
             }
             sql.execute("DELETE FROM replicas WHERE expires < $1", params![now - FORGOTTEN_AFTER])?;
-            let list = "SELECT id, name, expires, digest, CASE WHEN $1 NOT LIKE '%' || digest || '%' THEN offer END
+            let list =
+                "SELECT id, name, expires, digest, CASE WHEN $1 NOT LIKE '%' || digest || '%' THEN offer END, run
                 FROM replicas ORDER BY id";
             let replicas = sql.query(list, params![&known.join(" ")])?.into_iter().map(|row| {
                 let (id, name, left) = (row.text(0)?, row.text(1)?, row.time(2)? - now);
-                Ok(Replica { id, name, left, digest: row.text(3)?, offer: row.json(4)? })
+                Ok(Replica {
+                    id,
+                    name,
+                    left,
+                    is_awaited: row.text(5)? == MOVED,
+                    digest: row.text(3)?,
+                    offer: row.json(4)?,
+                })
             });
             Ok(Renewal { replicas: replicas.collect::<Result<_>>()?, was_taken })
         })

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::replicas::{digest, local_key};
+use super::replicas::{MOVED, digest, local_key};
 use super::sql::{Param, Row, Sql, params};
 use super::{Offer, Presence, Registration, Result, State};
 use crate::model::Time;
@@ -14,7 +14,7 @@ const PAGE: i64 = 5_000;
 #[derive(Debug, Default, PartialEq)]
 pub struct Moved {
     pub triggers: usize,
-    /// Triggers that the shared state had already, and keeps as it had them.
+    /// Triggers with notified alerts on both sides. The shared state keeps its own.
     pub kept: Vec<String>,
     pub deliveries: usize,
     pub history: usize,
@@ -42,8 +42,8 @@ impl State {
                     transfer.deliveries()?;
                     transfer.the_rest()?;
                     moved = Some(transfer.moved);
-                    // Listed, the replica keeps the others from deleting its triggers before it starts.
-                    Presence::new(&id, &name, &offer)?.write(to, "moved", now)?;
+                    // Listed, the replica keeps the others from dropping its triggers and notifications before it starts.
+                    Presence::new(&id, &name, &offer)?.write(to, MOVED, now)?;
                 }
                 Ok(())
             }))?;
@@ -73,8 +73,10 @@ struct Transfer<'a> {
 impl Transfer<'_> {
     fn triggers(&mut self, id: &str) -> Result<Offer> {
         let (from, to, mut offer) = (&mut *self.from, &mut *self.to, Offer::default());
-        let has_alerts = |sql: &mut dyn Sql, key: &str| {
-            let any = "SELECT id FROM alert_groups WHERE trigger_key = $1 AND alert IS NOT NULL LIMIT 1";
+        let waiting = from.query("SELECT DISTINCT recipient FROM outbox WHERE status = 'pending'", &[])?;
+        offer.recipients = waiting.iter().map(|row| row.text(0)).collect::<Result<_>>()?;
+        let has_told = |sql: &mut dyn Sql, key: &str| {
+            let any = "SELECT id FROM alert_groups WHERE trigger_key = $1 AND told IS NOT NULL LIMIT 1";
             sql.query(any, params![key]).map(|rows| !rows.is_empty())
         };
         for row in from.query("SELECT name, last_tick, registration, failure FROM triggers ORDER BY name", &[])? {
@@ -83,7 +85,10 @@ impl Transfer<'_> {
             let key = if is_local { local_key(&name, id) } else { name.clone() };
             offer.triggers.extend((!is_local).then(|| name.clone()));
             if let Some(shared) = to.query("SELECT last_tick FROM triggers WHERE key = $1", params![&key])?.pop() {
-                if has_alerts(to, &key)? || !has_alerts(from, &name)? {
+                if !has_told(from, &name)? {
+                    continue;
+                }
+                if has_told(to, &key)? {
                     self.moved.kept.push(name);
                     continue;
                 }

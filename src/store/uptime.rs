@@ -31,9 +31,9 @@ impl Uptime {
         self.is_live && self.last_seen.is_some_and(|seen| now - seen <= LAPSE && seen - now <= LAPSE)
     }
 
-    /// Whether a write at `now` should carry a heartbeat, which costs a page. One a second is enough.
+    /// Whether a write at `now` should carry a heartbeat, which costs a page. Ten a second are enough.
     pub fn wants_beat(&self, now: Time) -> bool {
-        self.is_live && (!self.continues(now) || self.last_seen < Some(now - Duration::seconds(1)))
+        self.is_live && (!self.continues(now) || self.last_seen < Some(now - Duration::millis(100)))
     }
 
     pub fn beat(&mut self, now: Time) {

@@ -54,13 +54,19 @@ pub fn offered_roles(tokens: &Tokens, headers: &HeaderMap) -> Vec<Role> {
     roles(tokens, |token| offered.iter().fold(false, |found, offered| found | token.matches(offered)))
 }
 
+impl Role {
+    pub fn is_granted_by(self, held: &[Role]) -> bool {
+        held.contains(&self) || held.contains(&Role::Admin)
+    }
+}
+
 pub fn authorize(config: &Config, headers: &HeaderMap, needed: Role) -> Result<(), Problem> {
     let Access::Tokens(tokens) = &config.access else { return Ok(()) };
     let held = offered_roles(tokens, headers);
     if held.is_empty() {
         let cause = "a known token is needed, as a Bearer token, a Basic password or X-Honeycomb-Team";
         Err(Problem::new(StatusCode::UNAUTHORIZED, cause))
-    } else if needed == Role::Any || held.contains(&needed) || held.contains(&Role::Admin) {
+    } else if needed == Role::Any || needed.is_granted_by(&held) {
         Ok(())
     } else {
         Err(Problem::new(StatusCode::FORBIDDEN, format!("this needs a token of the role {needed:?}").to_lowercase()))

@@ -25,7 +25,11 @@ fn listing<T>(name: &'static str, items: Vec<T>) -> Listing<T> {
 }
 
 fn search(query: Result<Query<Search>, QueryRejection>) -> Result<Search, Problem> {
-    query.map(|query| query.0).map_err(|rejection| Problem::bad_request(rejection.body_text()))
+    query.map(|query| query.0).map_err(|rejection| {
+        Problem::bad_request(
+            rejection.body_text().replace("Failed to deserialize query string", "the query cannot be read"),
+        )
+    })
 }
 
 pub async fn status(State(app): Shared) -> Json<Health> {

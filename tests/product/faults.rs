@@ -10,14 +10,16 @@ use serde_json::{Value, json};
 use crate::service::{ANY_EVENT, stored_rows};
 use crate::support::{Receiver, Sandbox, Service, assert_contains, free_port, json_lines, now, request, wait_for};
 
-/// Sends numbered batches until told to stop, and gives the numbers that were acknowledged.
-fn load(url: &str, first: u64, is_done: &AtomicBool) -> Vec<u64> {
+/// Sends numbered batches until told to stop. Gives the numbers that were acknowledged, each with whether that was
+/// before its tick was due: on a busy machine a row can be later than `delay`, and is then owed no alert.
+fn load(url: &str, first: u64, is_done: &AtomicBool) -> Vec<(String, bool)> {
     let numbers = (first..first + 100_000).take_while(|_| !is_done.load(Ordering::SeqCst));
-    let acknowledged = numbers.filter(|number| {
+    let acknowledged = numbers.filter_map(|number| {
         std::thread::sleep(Duration::from_millis(10));
-        let batch =
-            Value::from(vec![json!({"time": now() + 0.5, "data": {"batch": number, "flip": now() as u64 % 2}}); 20]);
-        request("POST", url, &[], batch.to_string().as_bytes()).is_ok_and(|reply| reply.status == 200)
+        let time = ((now() + 0.5) * 10.0).floor() / 10.0 + 0.05;
+        let batch = Value::from(vec![json!({"time": time, "data": {"batch": number}}); 20]);
+        let reply = request("POST", url, &[], batch.to_string().as_bytes()).ok()?;
+        (reply.status == 200).then(|| (number.to_string(), now() < time.ceil() + 0.5))
     });
     acknowledged.collect()
 }
@@ -30,7 +32,8 @@ fn fifty_kills_under_load_lose_no_acknowledged_row_and_no_notification() {
     // `MAX` is judged even in a window that downtime touches.
     let trigger = "{name: t, dataset: app, calculate: MAX(batch), group_by: batch, duration: 1s, delay: 500ms, \
         forget_after: 0s, threshold: {above: -1}, notify: ops}";
-    let mut service = Service::start(&receiver.as_ops(), trigger);
+    // No group resolves in a window that downtime touches, so thousands may do so in one notification.
+    let mut service = Service::start(&(receiver.as_ops() + "limits: {alerts_listed: 100000}"), trigger);
     let (url, is_done, mut rng) = (service.url("/1/batch/app"), AtomicBool::new(false), fastrand::Rng::with_seed(50));
     let (acknowledged, service) = std::thread::scope(|scope| {
         let senders = [0, 1_000_000].map(|first| {
@@ -42,14 +45,11 @@ fn fifty_kills_under_load_lose_no_acknowledged_row_and_no_notification() {
             service = service.crash_and_restart();
         }
         is_done.store(true, Ordering::SeqCst);
-        (
-            BTreeSet::from_iter(
-                senders.into_iter().flat_map(|sender| sender.join().unwrap()).map(|number| number.to_string()),
-            ),
-            service,
-        )
+        (Vec::from_iter(senders.into_iter().flat_map(|sender| sender.join().unwrap())), service)
     });
-    assert!(acknowledged.len() > 200);
+    let timely = Vec::from_iter(acknowledged.iter().filter(|(_, is_timely)| *is_timely).map(|(batch, _)| batch));
+    println!("{} batches were acknowledged, {} in time", acknowledged.len(), timely.len());
+    assert!(timely.len() > 200);
 
     let counts = json_lines(
         &service
@@ -58,10 +58,8 @@ fn fifty_kills_under_load_lose_no_acknowledged_row_and_no_notification() {
             .ok(),
     );
     assert!(counts.iter().all(|line| line["value"] == 20.0), "a batch was stored in part, or twice");
-    assert!(
-        acknowledged
-            .is_subset(&counts.iter().map(|line| line["group"]["batch"].as_str().unwrap().to_owned()).collect())
-    );
+    let stored = BTreeSet::from_iter(counts.iter().map(|line| line["group"]["batch"].as_str().unwrap()));
+    assert!(acknowledged.iter().all(|(batch, _)| stored.contains(batch.as_str())));
 
     let notices = wait_for("every batch to fire and resolve", || {
         let mut seen = BTreeSet::new();
@@ -74,12 +72,9 @@ fn fifty_kills_under_load_lose_no_acknowledged_row_and_no_notification() {
                     .push(alert["status"].clone());
             }
         }
-        acknowledged
-            .iter()
-            .all(|batch| notices.get(batch).is_some_and(|statuses| statuses.len() >= 2))
-            .then_some(notices)
+        timely.iter().all(|&batch| notices.get(batch).is_some_and(|statuses| statuses.len() >= 2)).then_some(notices)
     });
-    assert!(acknowledged.iter().all(|batch| notices[batch] == ["firing", "resolved"]));
+    assert!(timely.iter().all(|&batch| notices[batch] == ["firing", "resolved"]));
 }
 
 #[test]

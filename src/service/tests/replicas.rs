@@ -57,6 +57,20 @@ async fn a_trigger_is_deleted_only_when_no_replica_has_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_recipient_that_one_replica_has_just_loaded_is_not_failed_by_the_others() {
+    for name in ["pager", "chat", "mail", "desk", "night"] {
+        let mut replicas = three("[]");
+        replicas[0].feed("a", 900, 0..900);
+        // Between two renewals, so that the others' rosters do not have it when it is first notified.
+        replicas[0].run_until(20).await;
+        replicas[0].config = format!("recipients: {{{name}: {{webhook: {{url: 'http://localhost'}}}}}}");
+        replicas[0].reload(&trigger(&format!("notify: {name}, every: 1s")));
+        replicas[0].run_until(30).await;
+        assert_eq!(replicas[0].heard(name), ["firing@21"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_trigger_on_local_data_stays_with_its_replica() {
     let mut replicas = three(&trigger("name: t"));
     replicas[0].feed("a", 900, 0..200);

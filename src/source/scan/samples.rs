@@ -117,10 +117,10 @@ pub fn aggregate_samples(
                     collector.add_run(index, run.times, run.values, run.summary);
                 }
             });
+            collector.check_points()?;
         }
         active.extend(index.transpose()?.map(|_| group));
     }
-    collector.check_points()?;
     Ok(if active.len() == plan.groups.len() { plan.groups.clone() } else { active.into_iter().cloned().collect() })
 }
 

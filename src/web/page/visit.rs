@@ -70,7 +70,7 @@ impl Visit {
     }
 
     pub fn may(&self, needed: Role) -> bool {
-        self.roles.contains(&needed) || self.roles.contains(&Role::Admin)
+        needed.is_granted_by(&self.roles)
     }
 
     pub fn has_tokens(&self) -> bool {
