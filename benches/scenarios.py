@@ -245,6 +245,13 @@ def replicas() -> None:
             print(f"  {len(yearly):,} triggers: ready after {took:.1f} s, with a peak of {engine.peak_mib():.0f} MiB")
 
 
+def time_backtest(folder: str, millions: int) -> float:
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    command = [RATEWATCH, "backtest", "t.yaml", "--data", f"{millions}.csv"]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
 def backtest() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for rows in (1, 10):
@@ -255,16 +262,7 @@ def backtest() -> None:
             trigger = {"name": "t", "calculate": calculation, "duration": duration, "every": "10s"}
             with open(f"{folder}/t.yaml", "w") as file:
                 json.dump(trigger | {"threshold": {"above": 2_000}}, file)
-            seconds = []
-            for rows in (1, 10):
-                before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-                subprocess.run(
-                    [RATEWATCH, "backtest", "t.yaml", "--data", f"{rows}.csv"],
-                    cwd=folder,
-                    check=True,
-                    capture_output=True,
-                )
-                seconds.append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
+            seconds = [min(time_backtest(folder, rows) for _ in range(3)) for rows in (1, 10)]
             what = f"{calculation} over {duration}, {seconds[0]:.2f} s for a million rows; times that for ten million"
             judge(what, seconds[1] / seconds[0], seconds[1] / seconds[0] < 13, "about 10")
 

@@ -139,8 +139,16 @@ async fn no_notice_is_lost_or_reordered() {
     simulate_all(0..150).await;
 }
 
-#[tokio::test(start_paused = true)]
+#[test]
 #[ignore = "takes minutes"]
-async fn no_notice_is_lost_or_reordered_in_thousands_of_runs() {
-    simulate_all(1_000..4_000).await;
+fn no_notice_is_lost_or_reordered_in_thousands_of_runs() {
+    let run = |seeds| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build();
+        runtime.unwrap().block_on(simulate_all(seeds));
+    };
+    std::thread::scope(|scope| {
+        for first in [1_000, 2_000, 3_000] {
+            scope.spawn(move || run(first..first + 1_000));
+        }
+    });
 }
