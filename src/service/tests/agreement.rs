@@ -108,7 +108,10 @@ async fn the_service_notifies_what_a_backtest_shows() {
         let mut file = FileSource::default();
         file.add(events_of(&rows));
         let expected = backtested(&file, &Trigger::from_yaml(&yaml), at(240)).await;
-        assert_eq!(notified(&world.notifications("ops"), at(240)), expected, "seed {seed}:\n{yaml}");
+        // A kill can fall between a send and its record. The repeat is then equal in every field, its id too.
+        let mut heard = world.notifications("ops");
+        heard.dedup();
+        assert_eq!(notified(&heard, at(240)), expected, "seed {seed}:\n{yaml}");
         notices += expected.len();
     }
     assert!(notices > 300, "{notices}");
