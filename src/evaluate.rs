@@ -43,10 +43,9 @@ pub async fn read_in_runs(
     loop {
         waiting.extend(ticks.by_ref().take(length.saturating_sub(waiting.len())));
         let run = &waiting[..length.min(waiting.len())];
-        // An earlier window may hold as many groups again as the latest.
         let budget = match run.len() {
             0 => return Ok(()),
-            1 => Budget { groups: limits.groups.saturating_mul(2), cells: usize::MAX, points: limits.points },
+            1 => Budget::of_one_tick(limits),
             _ => Budget { groups: usize::MAX, cells: CELLS_IN_A_RUN, points: limits.points },
         };
         match read(source, measure, run, budget).await {

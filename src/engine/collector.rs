@@ -9,7 +9,7 @@ use super::fold::{Fold, Partial, Summary};
 use super::ranked::Kept;
 use super::seek::Timeline;
 use super::sliding::Slider;
-use crate::model::{Aggregate, Cell, Time, Window};
+use crate::model::{Aggregate, Cell, Limits, Time, Window};
 
 /// How much one reading may hold in memory.
 #[derive(Clone, Copy, Debug)]
@@ -21,6 +21,11 @@ pub struct Budget {
 }
 
 impl Budget {
+    /// An earlier window may hold as many groups again as the latest.
+    pub fn of_one_tick(limits: &Limits) -> Budget {
+        Budget { groups: limits.groups.saturating_mul(2), cells: usize::MAX, points: limits.points }
+    }
+
     pub fn admit_groups(&self, groups: usize, windows: usize) -> Result<(), Excess> {
         if groups > self.groups || groups.saturating_mul(windows) > self.cells { Err(Excess::Groups) } else { Ok(()) }
     }

@@ -46,11 +46,7 @@ pub struct TermWindows {
 
 impl TermWindows {
     pub fn new(term: &Term, duration: Duration, ticks: &[Time]) -> TermWindows {
-        let offset = match term.change {
-            Change::None => Duration::ZERO,
-            Change::Rate { .. } => duration,
-            Change::Compare { offset, .. } => offset,
-        };
+        let offset = term.change.offset(duration);
         let all = distinct_windows(ticks.iter().map(|&tick| tick - offset).chain(ticks.iter().copied()), duration);
         let of_tick = ticks.iter().map(|&tick| (index_of(&all, tick), index_of(&all, tick - offset))).collect();
         TermWindows { all, of_tick }

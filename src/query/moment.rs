@@ -8,7 +8,7 @@ use crate::evaluate;
 use crate::model::{Duration, Filter, Group, Limits, Time, Window};
 use crate::notify::{Alert, explain};
 use crate::source::{Source, SourceError};
-use crate::trigger::{Change, Trigger};
+use crate::trigger::Trigger;
 
 /// The values in a [`Replay::trend`].
 const TREND_VALUES: i64 = 40;
@@ -40,11 +40,7 @@ pub fn last_tick(trigger: &Trigger, time: Time) -> Option<Time> {
 /// How much time a chart needs before a tick, to show its windows and what led up to them.
 pub fn lead_up(trigger: &Trigger) -> Duration {
     let duration = trigger.measure.duration;
-    let offsets = trigger.measure.terms.iter().map(|term| match term.change {
-        Change::None => Duration::ZERO,
-        Change::Rate { .. } => duration,
-        Change::Compare { offset, .. } => offset,
-    });
+    let offsets = trigger.measure.terms.iter().map(|term| term.change.offset(duration));
     (offsets.max().unwrap_or_default() + duration * 3).max(trigger.schedule.interval() * 30)
 }
 

@@ -19,8 +19,8 @@ use crate::notify::{self, RawRecipient, RawSmtp, Recipient};
 use crate::source::{RawSource, Source, read_sources};
 use crate::state::SharedState;
 use crate::store;
-use crate::trigger::{CONSOLE, LOCAL_SOURCE};
-use crate::yaml::{self, Content, File, List, Node, Report};
+use crate::trigger::{CONSOLE, LOCAL_SOURCE, Trigger};
+use crate::yaml::{self, Content, Diagnostic, File, List, Node, Report};
 
 pub const DEFAULT_PATH: &str = "ratewatch.yaml";
 const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 7280);
@@ -199,6 +199,16 @@ impl Config {
             }
             found => Ok(found.cloned()),
         }
+    }
+
+    /// An error for each recipient that `trigger` names and this does not have.
+    pub fn unknown_recipients(&self, trigger: &Trigger) -> Vec<Diagnostic> {
+        let unknown = trigger.notify.iter().filter(|name| !self.recipient_names.contains(*name));
+        let errors = unknown.map(|name| {
+            let hint = suggest(name, self.recipient_names.iter().map(String::as_str));
+            trigger.origin.error("notify", format!("the configuration has no recipient {}; {hint}", quote(name)))
+        });
+        errors.collect()
     }
 
     pub fn store_options(&self) -> store::Options {

@@ -8,7 +8,6 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::config::Config;
 use crate::model::Duration;
-use crate::model::wording::{quote, suggest};
 use crate::query::advice::refusals;
 use crate::trigger::{self, LOCAL_SOURCE, Trigger};
 use crate::yaml::Report;
@@ -39,14 +38,7 @@ impl Setup {
 
     pub fn new(config: Config, triggers: Vec<Trigger>, report: &mut Report) -> Setup {
         for trigger in &triggers {
-            for name in trigger.notify.iter().filter(|name| !config.recipient_names.contains(*name)) {
-                let hint = suggest(name, config.recipient_names.iter().map(String::as_str));
-                report.push(
-                    trigger
-                        .origin
-                        .error("notify", format!("the configuration has no recipient {}; {hint}", quote(name))),
-                );
-            }
+            report.0.extend(config.unknown_recipients(trigger));
             match config.source(&trigger.source) {
                 Ok(Some(source)) => report.0.extend(refusals(&*source, trigger)),
                 Err(mistake) if !config.source_names.contains(&trigger.source) => {

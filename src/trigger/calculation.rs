@@ -142,6 +142,17 @@ pub enum Change {
     Compare { offset: Duration, percent: bool },
 }
 
+impl Change {
+    /// How far the earlier window lies before the latest, where no gap is crossed.
+    pub fn offset(self, duration: Duration) -> Duration {
+        match self {
+            Change::None => Duration::ZERO,
+            Change::Rate { .. } => duration,
+            Change::Compare { offset, .. } => offset,
+        }
+    }
+}
+
 /// How each series' points are turned into steps before they are aggregated.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Steps {

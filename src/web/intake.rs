@@ -43,10 +43,15 @@ impl Received<'_> {
         self.headers.get(name).and_then(|value| value.to_str().ok())
     }
 
-    /// In lower case, and without parameters.
     pub fn content_type(&self) -> String {
-        self.header("content-type").and_then(|value| value.split(';').next()).unwrap_or_default().trim().to_lowercase()
+        content_type(self.headers)
     }
+}
+
+/// In lower case, and without parameters.
+pub fn content_type(headers: &HeaderMap) -> String {
+    let value = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    value.and_then(|value| value.split(';').next()).unwrap_or_default().trim().to_lowercase()
 }
 
 /// What a parser gives.

@@ -6,7 +6,7 @@ use axum::response::{IntoResponse, Response};
 use prost::Message;
 use serde_json::{Value, json};
 
-use super::intake::Parsed;
+use super::intake::{Parsed, content_type};
 use super::{App, Problem, Shared};
 use crate::ingest::otlp::{Encoding, Fault, Reading, read_logs, read_metrics, read_spans};
 use crate::model::{Events, METRICS_DATASET};
@@ -64,8 +64,7 @@ fn rows(datasets: impl IntoIterator<Item = (String, Events)>) -> Vec<(String, Ro
 }
 
 fn encoding_of(request: &Request) -> Option<Encoding> {
-    let content_type = request.headers().get(header::CONTENT_TYPE)?.to_str().ok()?;
-    match content_type.split(';').next()?.trim().to_lowercase().as_str() {
+    match content_type(request.headers()).as_str() {
         PROTOBUF | "application/protobuf" => Some(Encoding::Protobuf),
         JSON => Some(Encoding::Json),
         _ => None,

@@ -113,7 +113,7 @@ pub struct SqlSource<D> {
 
 impl<D: Database> SqlSource<D> {
     pub fn new(database: D, time: TimeColumn, limits: Limits) -> SqlSource<D> {
-        let budget = Budget { groups: limits.groups.saturating_mul(2), cells: usize::MAX, points: limits.points };
+        let budget = Budget::of_one_tick(&limits);
         SqlSource { database, time, budget, tables: Memo::new(Duration::minutes(1)) }
     }
 

@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use crate::model::wording::{count, number, quote, suggest};
+use crate::model::wording::{count, number};
 use crate::model::{Duration, Reported, Window};
 use crate::query::advice::Advisor;
 use crate::query::backtest::{Backtest, Period};
@@ -115,12 +115,7 @@ async fn replay(
     report: &mut Report,
 ) -> Result<Option<Outcome>, SourceError> {
     let config = &visit.setup.config;
-    for name in trigger.notify.iter().filter(|name| !config.recipient_names.contains(*name)) {
-        let hint = suggest(name, config.recipient_names.iter().map(String::as_str));
-        report.push(
-            trigger.origin.error("notify", format!("the configuration has no recipient {}; {hint}", quote(name))),
-        );
-    }
+    report.0.extend(config.unknown_recipients(trigger));
     if let Err(mistake) = config.source(&trigger.source) {
         report.push(trigger.origin.error("source", mistake));
         return Ok(None);
