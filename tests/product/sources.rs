@@ -196,7 +196,7 @@ fn trigger(name: &str, metric: &str, every: &str) -> String {
 /// The value of the service's own metric whose line starts with `name`.
 fn metric(service: &Service, name: &str) -> f64 {
     let page = service.get("/metrics").body;
-    page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap_or(0.0)
+    page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).expect(name)
 }
 
 #[derive(Default)]
@@ -225,7 +225,7 @@ fn a_herd_of_triggers_keeps_to_the_bound_and_waits_longer_than_the_timeout_witho
     let triggers = String::from_iter((0..1_000).map(|index| trigger(&format!("t{index}"), "m", "3s")));
     let service = Service::start(&config("prometheus", port, "max_requests: 5, timeout: 5s"), &triggers);
     wait_for("a tick of each", || (metric(&service, "ratewatch_evaluations_total") >= 1_000.0).then_some(()));
-    assert_eq!(metric(&service, "ratewatch_failed_evaluations_total"), 0.0);
+    assert_eq!(metric(&service, "ratewatch_evaluation_failures_total"), 0.0);
     assert!(!service.process.log().contains("evaluation failed"));
     assert_eq!((in_flight.most.load(SeqCst), probes.load(SeqCst)), (5, 1));
 }

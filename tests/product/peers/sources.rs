@@ -137,7 +137,8 @@ fn an_alert_stays_firing_while_its_source_is_down() {
     let service = Service::start(&config, trigger);
     receiver.wait_for(1);
     server.control("stop");
-    let has_failed = || !service.get("/metrics").body.contains("ratewatch_failed_evaluations_total 0");
+    let is_failure = |line: &str| line.strip_prefix("ratewatch_evaluation_failures_total ").is_some_and(|n| n != "0");
+    let has_failed = || service.get("/metrics").body.lines().any(is_failure);
     wait_for("a failed tick", || has_failed().then_some(()));
     server.control("start");
     service.process.wait_for_log("evaluation works again");
