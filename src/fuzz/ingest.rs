@@ -74,12 +74,13 @@ struct WriteSample {
 /// A body that is not of version 1.0 is tried as 2.0. Where 1.0 has only plain samples and none is refused, our decoder
 /// must agree with the one that `prost` generates.
 pub fn remote_write(body: &[u8]) -> bool {
-    let Some((samples, refusals, native)) = checked(read_request(body, WriteVersion::One, 1 << 20)) else {
+    let Some((samples, mut refusals, native)) = checked(read_request(body, WriteVersion::One, 1 << 20)) else {
         let read = checked(read_request(body, WriteVersion::Two, 1 << 20));
         return read
             .inspect(|(_, refusals, _)| check_refusals(refusals))
             .is_some_and(|(samples, ..)| check_samples(&samples));
     };
+    let samples = samples.decoded(&mut refusals);
     check_refusals(&refusals);
     if let (0, Ok(request)) = (refusals.count + native.histograms, WriteRequest::decode(body)) {
         let mut expected = Samples::default();

@@ -34,6 +34,6 @@ pub use refusals::Refusals;
 pub use samples::{Note, Process, Sample, Samples};
 pub use secret::Secret;
 pub use selection::{BySeries, Selection};
-pub use series::{KEY_SEPARATOR, Mark, PROCESSES, ProcessId, SeriesKey, SeriesKind, overlay};
+pub use series::{Mark, PROCESSES, ProcessId, SeriesKey, SeriesKind, overlay, write_key};
 pub use time::{Duration, Time, Window};
 pub use value::{Reported, Value, read_number};

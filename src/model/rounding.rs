@@ -4,7 +4,7 @@
 //! can be. If a much shorter decimal lies within that distance, the decimal is taken as the result.
 
 /// No result is moved further than this, however large its operands, so that a fraction of a large number survives.
-const MAX_ERROR: f64 = 1e-3;
+pub const MAX_ERROR: f64 = 1e-3;
 
 /// How far `value` may be from the decimal number that was meant. Whole numbers are exact.
 #[inline]

@@ -51,9 +51,12 @@ impl Process {
     }
 }
 
+/// Appends the key for labels in their sender's encoding, or says what is wrong with them.
+pub type KeyDecoder = fn(&[u8], &mut Vec<u8>) -> Result<(), String>;
+
 /// One series in a batch.
 pub struct SeriesEntry<'a> {
-    /// As [`SeriesKey`] holds it.
+    /// As [`SeriesKey`] holds it, or else as [`Samples::add_encoded`] got it.
     pub key: &'a [u8],
     pub samples: &'a [Sample],
     pub notes: &'a [Note],
@@ -71,16 +74,21 @@ pub struct Samples {
     pub processes: IndexMap<ProcessId, Process>,
     /// The process of the series that are started from now on.
     process: Option<ProcessId>,
+    decoder: Option<KeyDecoder>,
 }
 
 impl Samples {
+    /// The first byte of encoded labels: protobuf's tag for a message in field 1. No key starts with it.
+    pub const ENCODED: u8 = 0x0a;
+
     /// Preallocates for the samples that a request body of this size usually holds.
-    pub fn for_body(bytes: usize) -> Samples {
+    pub fn for_body(bytes: usize, decoder: KeyDecoder) -> Samples {
         let series = (bytes / 48).min(1 << 14);
         Samples {
             keys: Vec::with_capacity(bytes.min(1 << 20)),
             samples: Vec::with_capacity(series),
             starts: Vec::with_capacity(series),
+            decoder: Some(decoder),
             ..Samples::default()
         }
     }
@@ -113,6 +121,41 @@ impl Samples {
     pub fn start_key(&mut self, key: &[u8]) {
         self.starts.push([self.keys.len(), self.samples.len(), self.notes.len()]);
         self.keys.extend_from_slice(key);
+    }
+
+    /// Adds a sample whose labels are still in the sender's encoding. A sender repeats the same bytes with every sample,
+    /// so the store decodes them only if it has not seen them lately.
+    #[inline]
+    pub fn add_encoded(&mut self, labels: &[u8], sample: Sample) {
+        self.start_key(labels);
+        self.samples.push(sample);
+    }
+
+    /// The decoder for an entry's key, if that is still encoded.
+    #[inline]
+    pub fn decoder_for(&self, key: &[u8]) -> Option<KeyDecoder> {
+        self.decoder.filter(|_| key.first() == Some(&Samples::ENCODED))
+    }
+
+    /// The batch as the store comes to see it, with every key decoded.
+    #[cfg(any(test, fuzzing))]
+    pub fn decoded(&self, refusals: &mut super::Refusals) -> Samples {
+        let mut all = Samples { ends: self.ends, ..Samples::default() };
+        for entry in self.entries() {
+            let start = [all.keys.len(), all.samples.len(), all.notes.len()];
+            match self.decoder_for(entry.key).map(|decode| decode(entry.key, &mut all.keys)) {
+                Some(Err(cause)) => {
+                    refusals.add(1, || cause);
+                    continue;
+                }
+                Some(Ok(())) => {}
+                None => all.keys.extend_from_slice(entry.key),
+            }
+            all.starts.push(start);
+            all.samples.extend_from_slice(entry.samples);
+            all.notes.extend_from_slice(entry.notes);
+        }
+        all
     }
 
     /// Skips NaN and the infinities.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 
 /// This byte never occurs in UTF-8, so it can separate names and values without escaping.
-pub const KEY_SEPARATOR: u8 = 0xff;
+const KEY_SEPARATOR: u8 = 0xff;
 /// Set in a key's first byte if a [`ProcessId`] follows.
 const HAS_PROCESS: u8 = 0x80;
 
@@ -56,7 +56,7 @@ pub struct SeriesKey {
 
 /// Appends a key. Labels with an empty value are dropped, and if a name is repeated, the last one wins.
 #[inline]
-pub(super) fn write_key(
+pub fn write_key(
     out: &mut Vec<u8>,
     kind: SeriesKind,
     process: Option<&ProcessId>,

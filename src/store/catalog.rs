@@ -101,7 +101,7 @@ impl Catalog {
 
     #[inline]
     pub fn add_sample(&mut self, metric: usize, series: u32, sample: Sample) {
-        const PENDING_PER_SERIES: usize = 6;
+        const PENDING_PER_SERIES: usize = 4;
         const MOST_PENDING: usize = 4_096;
         let pending = &mut self.pending_samples[metric];
         if pending.is_empty() {

@@ -9,12 +9,21 @@ use pco::standalone::{DecompressorItem, FileDecompressor};
 const MIN_COMPRESSED_LEN: usize = 64;
 const PLAIN: u64 = 0;
 const COMPRESSED: u64 = 1;
+/// Whole numbers, as the varints of their differences, compressed with zstd.
+const DIFFERENCES: u64 = 2;
+/// Nearly all senders give times in milliseconds.
+const MILLISECOND: i64 = 1_000_000;
+const LONGEST_VARINT: usize = 10;
 
 /// A number with a fixed little-endian form.
 pub trait FixedWidth: Number {
     const SIZE: usize;
     fn put(self, bytes: &mut Vec<u8>);
     fn take(bytes: &[u8]) -> Option<Self>;
+    /// Either may lose something, which a round trip shows.
+    fn to_whole(self) -> i64;
+    fn from_whole(whole: i64) -> Self;
+    fn has_same_bits(self, other: Self) -> bool;
 }
 
 macro_rules! impl_fixed_width {
@@ -28,6 +37,18 @@ macro_rules! impl_fixed_width {
 
             fn take(bytes: &[u8]) -> Option<$type> {
                 Some(<$type>::from_le_bytes(bytes.try_into().ok()?))
+            }
+
+            fn to_whole(self) -> i64 {
+                self as i64
+            }
+
+            fn from_whole(whole: i64) -> $type {
+                whole as $type
+            }
+
+            fn has_same_bits(self, other: $type) -> bool {
+                self.to_le_bytes() == other.to_le_bytes()
             }
         }
     )*};
@@ -61,6 +82,7 @@ impl Encoder {
     }
 
     /// A signed varint, zigzag-encoded so that numbers near zero are short.
+    #[inline]
     pub fn zigzag(&mut self, number: i64) {
         self.varint(((number << 1) ^ (number >> 63)) as u64);
     }
@@ -83,6 +105,25 @@ impl Encoder {
             self.varint((numbers.len() * T::SIZE) as u64);
             numbers.iter().for_each(|number| number.put(&mut self.bytes));
         }
+    }
+
+    /// Like [`Encoder::numbers`], and several times quicker for whole numbers that are near the one before them.
+    pub fn steady_numbers<T: FixedWidth>(&mut self, numbers: &[T]) {
+        let is_whole = |number: &T| T::from_whole(number.to_whole()).has_same_bits(*number);
+        if !self.compresses || numbers.len() < MIN_COMPRESSED_LEN || !numbers.iter().all(is_whole) {
+            return self.numbers(numbers);
+        }
+        let is_in_milliseconds = numbers.iter().all(|number| number.to_whole() % MILLISECOND == 0);
+        let (mut differences, mut last) = (Encoder::plain(), 0);
+        differences.bytes.reserve(2 * numbers.len());
+        differences.zigzag(if is_in_milliseconds { MILLISECOND } else { 1 });
+        for number in numbers {
+            let whole = if is_in_milliseconds { number.to_whole() / MILLISECOND } else { number.to_whole() };
+            differences.zigzag(whole.wrapping_sub(std::mem::replace(&mut last, whole)));
+        }
+        let Ok(compressed) = zstd::bulk::compress(&differences.bytes, 1) else { return self.numbers(numbers) };
+        self.varint(DIFFERENCES);
+        self.slice(&compressed);
     }
 
     pub fn text(&mut self, text: &str) {
@@ -122,6 +163,7 @@ impl<'a> Decoder<'a> {
         match (self.varint()?, self.slice()?) {
             (PLAIN, bytes) => bytes.chunks(T::SIZE).map(T::take).collect(),
             (COMPRESSED, bytes) => decompress_numbers(bytes, max),
+            (DIFFERENCES, bytes) => add_up_differences(bytes, max),
             _ => None,
         }
     }
@@ -130,7 +172,7 @@ impl<'a> Decoder<'a> {
     pub fn text(&mut self, max: usize) -> Option<String> {
         let bytes = match (self.varint()?, self.slice()?) {
             (PLAIN, bytes) => bytes.to_vec(),
-            (COMPRESSED, bytes) => decompress_text(bytes, max)?,
+            (COMPRESSED, bytes) => decompress_bytes(bytes, max)?,
             _ => return None,
         };
         String::from_utf8(bytes).ok()
@@ -149,8 +191,46 @@ fn decompress_numbers<T: FixedWidth>(bytes: &[u8], max: usize) -> Option<Vec<T>>
     Some(numbers)
 }
 
-fn decompress_text(bytes: &[u8], max: usize) -> Option<Vec<u8>> {
+fn add_up_differences<T: FixedWidth>(bytes: &[u8], max: usize) -> Option<Vec<T>> {
+    let differences = decompress_bytes(bytes, max.saturating_add(1).saturating_mul(LONGEST_VARINT))?;
+    let (mut input, mut last) = (Decoder(&differences), 0_i64);
+    let (unit, mut numbers) = (input.zigzag()?, Vec::with_capacity(max.min(differences.len())));
+    while !input.0.is_empty() && numbers.len() < max {
+        last = last.wrapping_add(input.zigzag()?);
+        numbers.push(T::from_whole(last.checked_mul(unit)?));
+    }
+    input.0.is_empty().then_some(numbers)
+}
+
+fn decompress_bytes(bytes: &[u8], max: usize) -> Option<Vec<u8>> {
     let mut text = Vec::new();
     zstd::Decoder::with_buffer(bytes).ok()?.take(max as u64 + 1).read_to_end(&mut text).ok()?;
     (text.len() <= max).then_some(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn round_trip<T: FixedWidth>(numbers: &[T]) -> u64 {
+        let mut out = Encoder::compressing();
+        out.steady_numbers(numbers);
+        let read: Vec<T> = Decoder(&out.bytes).numbers(numbers.len()).unwrap();
+        assert!(read.len() == numbers.len() && read.iter().zip(numbers).all(|(read, sent)| read.has_same_bits(*sent)));
+        assert!(Decoder(&out.bytes).numbers::<T>(numbers.len() - 1).is_none());
+        out.bytes[0].into()
+    }
+
+    #[test]
+    fn steady_numbers_keep_their_bits() {
+        let with = |odd: f64| Vec::from_iter((0..99).map(f64::from).chain([odd, 7.0]));
+        for whole in [-3.0, 1e18, -9e18, i64::MAX as f64] {
+            assert_eq!(round_trip(&with(whole)), DIFFERENCES);
+        }
+        for other in [0.5, -0.0, 1e19, 1e300] {
+            assert_eq!(round_trip(&with(other)), COMPRESSED);
+        }
+        assert_eq!(round_trip(&[15 * MILLISECOND, -MILLISECOND].repeat(50)), DIFFERENCES);
+        assert_eq!(round_trip(&[i64::MIN, i64::MAX, 1].repeat(50)), DIFFERENCES);
+    }
 }

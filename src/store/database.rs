@@ -11,8 +11,9 @@ pub const ROWS_FILE: &str = "rows.db";
 
 const FORMAT: FileFormat = FileFormat {
     application_id: i32::from_be_bytes(*b"rwRO"),
-    version: 2,
-    migrate: |transaction, _| version1::migrate(transaction),
+    version: 3,
+    // Version 3 only adds an encoding of numbers, so a file of version 2 needs no change.
+    migrate: |transaction, from| if from == 1 { version1::migrate(transaction) } else { Ok(()) },
     // A small cache is enough: batches are read only at startup, and decoded blocks have their own cache.
     cache_kib: 256,
     // The ids of series and blocks are never used twice, since blobs and the cache refer to them.

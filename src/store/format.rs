@@ -52,7 +52,8 @@ pub fn read_sample_batch(bytes: &[u8]) -> Option<Vec<(i64, Sample)>> {
 /// `series` must be sorted by id, and none may be empty. Times are stored as deltas, which compress well.
 pub fn write_sample_block(series: &[(i64, &Points)]) -> Vec<u8> {
     let mut out = Encoder::compressing();
-    let (mut steps, mut values) = (Vec::new(), Vec::new());
+    let rows = series.iter().map(|(_, points)| points.times.len()).sum();
+    let (mut steps, mut values) = (Vec::with_capacity(rows), Vec::with_capacity(rows));
     let (mut last_id, mut last_start) = (0, 0);
     out.varint(series.len() as u64);
     for &(id, points) in series {
@@ -63,8 +64,8 @@ pub fn write_sample_block(series: &[(i64, &Points)]) -> Vec<u8> {
         steps.extend(points.times.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])));
         values.extend_from_slice(&points.values);
     }
-    out.numbers::<i64>(&steps);
-    out.numbers::<f64>(&values);
+    out.steady_numbers::<i64>(&steps);
+    out.steady_numbers::<f64>(&values);
     out.bytes
 }
 

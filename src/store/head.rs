@@ -79,6 +79,23 @@ pub struct SeriesIndex {
     /// In order of first arrival.
     pub series: IndexMap<Fingerprint, KnownSeries, RandomState>,
     pub processes: HashMap<ProcessId, KnownProcess>,
+    /// The series that have had a sample since the last seal, by their labels as the sender encodes them.
+    pub by_encoding: IndexMap<Fingerprint, SeriesRef, RandomState>,
+}
+
+/// Senders usually repeat their order, so this tries index `expected` first, which keeps memory access sequential.
+/// Sets `expected` to the index after the match.
+#[inline(always)]
+pub fn find_next<T: Copy>(
+    all: &IndexMap<Fingerprint, T, RandomState>,
+    key: Fingerprint,
+    expected: &mut usize,
+) -> Option<T> {
+    if all.get_index(*expected).is_none_or(|(known, _)| *known != key) {
+        *expected = all.get_index_of(&key)?;
+    }
+    *expected += 1;
+    Some(all[*expected - 1])
 }
 
 impl SeriesIndex {
@@ -88,16 +105,10 @@ impl SeriesIndex {
         }
     }
 
-    /// Senders usually repeat their order, so this tries index `expected` first, which keeps memory access sequential.
-    /// Sets `expected` to the index after the match.
+    /// See [`find_next`] for `expected`.
     #[inline]
     pub fn find(&self, key: &[u8], expected: &mut usize) -> Option<KnownSeries> {
-        let key = Fingerprint::of_bytes(key);
-        if self.series.get_index(*expected).is_none_or(|(known, _)| *known != key) {
-            *expected = self.series.get_index_of(&key)?;
-        }
-        *expected += 1;
-        Some(self.series[*expected - 1])
+        find_next(&self.series, Fingerprint::of_bytes(key), expected)
     }
 }
 
@@ -187,6 +198,7 @@ impl Head {
     ) -> Option<SeriesRecord> {
         let index = self.locations.get_mut(dataset)?;
         index.add_to_process(&key);
+        index.by_encoding.clear();
         let index = &mut index.series;
         index.replace_index(place, Fingerprint::of_bytes(key.bytes())).ok()?;
         let location = index[place].location;
@@ -202,7 +214,8 @@ impl Head {
             let metric = positions[old.metric as usize]?;
             Some(SeriesRef { metric, series: catalog.metrics[metric as usize].series.index_of(old.id)? as u32, ..old })
         };
-        self.locations.retain(|_, SeriesIndex { series, processes }| {
+        self.locations.retain(|_, SeriesIndex { series, processes, by_encoding }| {
+            by_encoding.clear();
             series.retain(|_, known| relocate(known.location).map(|new| known.location = new).is_some());
             series.shrink_to_fit();
             processes.retain(|_, process| series.contains_key(&Fingerprint::of_bytes(process.key.bytes())));

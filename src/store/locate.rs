@@ -2,7 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::head::{KnownSeries, Located, SeriesIndex};
+use super::head::{KnownSeries, Located, SeriesIndex, find_next};
 use super::metric::PointKind;
 use super::records::SeriesRecord;
 use super::series_list::SeriesState;
@@ -73,16 +73,27 @@ impl StoreWriter {
         let latest = now + limits.future;
         let mut located = Located { samples: Vec::with_capacity(batch.len()), starts: Vec::new() };
         let (mut index, mut next) = (self.head.locations.get(dataset), 0);
-        for entry in batch.entries() {
-            let known = index.and_then(|index| index.find(entry.key, &mut next));
-            // Fast path: nearly every entry of remote write is one more sample of a known series.
-            if let (Some(series), &[sample], []) = (known, entry.samples, entry.notes)
-                && sample.time <= latest
-                && series.start != KnownSeries::NEW
-            {
-                located.samples.push((series.location, sample));
-                continue;
+        let (mut key, mut next_encoded, mut new_encodings) = (Vec::new(), 0, Vec::new());
+        for mut entry in batch.entries() {
+            let mut encoding = None;
+            if let Some(decode) = batch.decoder_for(entry.key) {
+                let fingerprint = *encoding.insert(Fingerprint::of_bytes(entry.key));
+                // Fast path: nearly every entry of remote write is one more sample of a known series.
+                if let (Some(index), &[sample]) = (index, entry.samples)
+                    && let Some(location) = find_next(&index.by_encoding, fingerprint, &mut next_encoded)
+                    && sample.time <= latest
+                {
+                    located.samples.push((location, sample));
+                    continue;
+                }
+                key.clear();
+                if let Err(cause) = decode(entry.key, &mut key) {
+                    refusals.add(entry.samples.len(), || cause);
+                    continue;
+                }
+                entry.key = &key;
             }
+            let known = index.and_then(|index| index.find(entry.key, &mut next));
             let too_far_ahead = entry.samples.iter().filter(|sample| sample.time > latest).count();
             if too_far_ahead > 0 {
                 refusals.add(too_far_ahead, || {
@@ -108,6 +119,7 @@ impl StoreWriter {
                 }
             };
             located.samples.extend(timely().map(|&sample| (series.location, sample)));
+            new_encodings.extend(encoding.map(|encoding| (encoding, series.location)));
 
             let mut start = series.start;
             if start == KnownSeries::NEW
@@ -136,6 +148,9 @@ impl StoreWriter {
             }
         }
         index.into_iter().for_each(|index| end_earlier_lives(index, &restarts, &mut located));
+        if let Some(index) = self.head.locations.get_mut(dataset) {
+            index.by_encoding.extend(new_encodings);
+        }
         self.hear_processes(dataset, batch, &incomplete, &mut located);
         located
     }

@@ -146,7 +146,7 @@ pub struct Options {
 
 impl Options {
     pub fn new(limits: Limits, memory: usize) -> Options {
-        Options { limits, memory, seal_samples: 900_000, seal_events: 1 << 16 }
+        Options { limits, memory, seal_samples: 600_000, seal_events: 1 << 16 }
     }
 }
 

@@ -38,7 +38,7 @@ impl Points {
     fn push(&mut self, sample: Sample) {
         let length = self.times.len();
         if length == self.times.capacity() {
-            let more = length.clamp(6, 24).max(length / 4);
+            let more = length.clamp(4, 16).max(length / 4);
             self.times.reserve_exact(more);
             self.values.reserve_exact(more);
         }

@@ -15,7 +15,7 @@ use crate::model::{Events, Time, Window};
 /// Limits how much one read must decode.
 const SAMPLES_PER_BLOCK: usize = 1 << 17;
 /// With fewer samples per series than this, a block would be mostly series headers.
-const MIN_SAMPLES_PER_SERIES: usize = 96;
+const MIN_SAMPLES_PER_SERIES: usize = 64;
 
 impl StoreWriter {
     pub(super) fn seal_full_heads(&mut self) -> Result<(), StoreError> {
@@ -73,6 +73,8 @@ impl StoreWriter {
             Arc::make_mut(metric).finish_seal(arrived, blocks);
         }
         self.head.samples = None;
+        // Series that have ended must not stay in this index.
+        self.head.locations.values_mut().for_each(|index| index.by_encoding = Default::default());
         Ok(())
     }
 

@@ -46,36 +46,41 @@ struct PackedKey {
 #[derive(Clone, Debug, Default)]
 struct Chunk {
     entries: Vec<Entry>,
-    /// Into `labels`.
-    codes: Vec<u32>,
-    /// Where in `text` a label's name starts, where its value starts, and where that ends.
-    labels: Vec<[u32; 3]>,
+    /// For each label of each series, its index among the `labels` of its position. A series gets at most two keys in
+    /// its life, so a byte is enough.
+    codes: Vec<u8>,
+    /// By position in a key: where in `text` a label's name starts, where its value starts, and where that ends.
+    labels: Vec<Vec<[u32; 3]>>,
     text: String,
     processes: Vec<SeriesKey>,
 }
 
 impl Chunk {
-    fn label(&self, code: u32) -> (&str, &str) {
-        let [name, value, end] = self.labels[code as usize].map(|at| at as usize);
+    fn label(&self, bounds: [u32; 3]) -> (&str, &str) {
+        let [name, value, end] = bounds.map(|at| at as usize);
         (&self.text[name..value], &self.text[value..end])
     }
 
-    fn codes_of(&self, key: &PackedKey) -> &[u32] {
-        &self.codes[key.codes.start as usize..key.codes.end as usize]
+    fn labels_of(&self, key: &PackedKey) -> impl Iterator<Item = (&str, &str)> {
+        let codes = &self.codes[key.codes.start as usize..key.codes.end as usize];
+        codes.iter().zip(&self.labels).map(|(&code, labels)| self.label(labels[usize::from(code)]))
     }
 
     fn pack(&mut self, key: &SeriesKey) -> PackedKey {
         let start = self.codes.len() as u32;
         for (position, label) in key.own_labels().filter(|_| !key.is_process()).enumerate() {
+            if position == self.labels.len() {
+                self.labels.push(Vec::new());
+            }
             // Looking only at the same position keeps this linear in the number of labels.
-            let mut earlier = self.entries.iter().rev().filter_map(|entry| self.codes_of(&entry.key).get(position));
-            let code = earlier.find(|&&code| self.label(code) == label).copied().unwrap_or_else(|| {
-                let name = self.text.len() as u32;
-                self.text.extend([label.0, label.1]);
-                self.labels.push([name, name + label.0.len() as u32, self.text.len() as u32]);
-                self.labels.len() as u32 - 1
-            });
-            self.codes.push(code);
+            let code =
+                self.labels[position].iter().rposition(|&known| self.label(known) == label).unwrap_or_else(|| {
+                    let name = self.text.len() as u32;
+                    self.text.extend([label.0, label.1]);
+                    self.labels[position].push([name, name + label.0.len() as u32, self.text.len() as u32]);
+                    self.labels[position].len() - 1
+                });
+            self.codes.push(code as u8);
         }
         let process = if key.is_process() { Some(key.clone()) } else { key.process_key() }.map(|process| {
             if self.processes.last().is_none_or(|last| last.process() != process.process()) {
@@ -120,7 +125,7 @@ impl<'a> StoredSeries<'a> {
     }
 
     fn own_labels(self) -> impl Iterator<Item = (&'a str, &'a str)> {
-        self.chunk.codes_of(&self.entry.key).iter().map(|&code| self.chunk.label(code))
+        self.chunk.labels_of(&self.entry.key)
     }
 
     fn shared_labels(self) -> impl Iterator<Item = (&'a str, &'a str)> {

@@ -2,13 +2,12 @@
 
 #[cfg(test)]
 mod tests;
-mod usual;
 
 use super::native_histogram::NativeHistogram;
 use super::protobuf::{WireValue, take_field, take_varint};
 use crate::model::histogram::{ALL, BOUND};
 use crate::model::wording::quote;
-use crate::model::{Refusals, Samples, SeriesKind, Time};
+use crate::model::{Refusals, Sample, Samples, SeriesKind, Time, write_key};
 
 /// The NaN with which Prometheus ends a series.
 const STALE_MARKER: u64 = 0x7ff0_0000_0000_0002;
@@ -16,6 +15,7 @@ const STALE_MARKER: u64 = 0x7ff0_0000_0000_0002;
 const MAX_EXPANSION: usize = 4;
 /// What a bucket of a native histogram costs besides its series' labels.
 const BUCKET_BYTES: usize = 96;
+const DAMAGED: &str = "the protobuf of a series is damaged";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteVersion {
@@ -51,7 +51,7 @@ pub fn read_request(
     version: WriteVersion,
     request_bytes: usize,
 ) -> Result<(Samples, Refusals, HistogramCounts), WriteError> {
-    let mut decoder = WriteDecoder { samples: Samples::for_body(body.len()), ..WriteDecoder::default() };
+    let mut decoder = WriteDecoder { samples: Samples::for_body(body.len(), decode_key), ..WriteDecoder::default() };
     decoder.budget = request_bytes.saturating_mul(MAX_EXPANSION);
     if version == WriteVersion::Two {
         for_each_field(body, |number, field| {
@@ -62,12 +62,10 @@ pub fn read_request(
             Ok(())
         })?;
     }
-    let mut key = [0; usual::KEY_BYTES];
     for_each_field(body, |number, field| {
         let read = match (version, number, field) {
-            (WriteVersion::One, 1, WireValue::Bytes(series))
-                if usual::add_series(body, series, &mut key, &mut decoder.samples).is_some() =>
-            {
+            (WriteVersion::One, 1, WireValue::Bytes(series)) if let Some((labels, sample)) = split_usual(series) => {
+                decoder.samples.add_encoded(labels, sample);
                 return Ok(());
             }
             (WriteVersion::One, 1, WireValue::Bytes(series)) => decoder.series_of_version_1(series),
@@ -89,11 +87,35 @@ pub fn read_request(
         };
         match read {
             Some(()) => decoder.finish_series()?,
-            None => decoder.refusals.add(1, || "the protobuf of a series is damaged".to_owned()),
+            None => decoder.refusals.add(1, || DAMAGED.to_owned()),
         }
         Ok(())
     })?;
     Ok((decoder.samples, decoder.refusals, decoder.counts))
+}
+
+/// The encoded labels and the sample of a series of version 1.0 that has just one sample, as nearly all have.
+#[inline(always)]
+fn split_usual(series: &[u8]) -> Option<(&[u8], Sample)> {
+    let mut rest = series;
+    while let [Samples::ENCODED, ..] = rest {
+        take_field(&mut rest)?;
+    }
+    let labels = &series[..series.len() - rest.len()];
+    let (2, WireValue::Bytes(sample)) = take_field(&mut rest)? else { return None };
+    let Point { millis, value, .. } = read_sample(sample)?;
+    let sample = Sample { time: Time::from_millis(millis)?, value };
+    (rest.is_empty() && !labels.is_empty() && value.is_finite()).then_some((labels, sample))
+}
+
+fn decode_key(labels: &[u8], key: &mut Vec<u8>) -> Result<(), String> {
+    let mut decoder = WriteDecoder { labels: Vec::with_capacity(16), ..WriteDecoder::default() };
+    decoder.series_of_version_1(labels).ok_or(DAMAGED)?;
+    if let Some(fault) = decoder.fault() {
+        return Err(decoder.describe(fault));
+    }
+    write_key(key, SeriesKind::Plain, None, decoder.metric.unwrap_or_default(), &mut decoder.labels);
+    Ok(())
 }
 
 #[inline(always)]
@@ -213,24 +235,35 @@ impl<'a> WriteDecoder<'a> {
         name.is_none().then_some(())
     }
 
+    /// What is wrong with the current series' labels, if anything.
+    #[inline(always)]
+    fn fault(&mut self) -> Option<&'static str> {
+        self.error
+            .or_else(|| self.metric.is_none_or(str::is_empty).then_some("has no `__name__` label"))
+            .or_else(|| has_duplicate_name(&mut self.labels).then_some("has two labels of one name"))
+    }
+
+    fn describe(&self, fault: &str) -> String {
+        match (self.metric.unwrap_or_default(), self.labels.first()) {
+            ("", Some((name, value))) => format!("a series whose {} is {} {fault}", quote(name), quote(value)),
+            ("", None) => format!("a series {fault}"),
+            (metric, _) => format!("a series of {} {fault}", quote(metric)),
+        }
+    }
+
     #[inline(always)]
     fn finish_series(&mut self) -> Result<(), WriteError> {
-        let WriteDecoder { samples, refusals, labels, points, metric, histograms, error, .. } = self;
+        let count = self.points.len() + self.histograms.len();
+        if count == 0 {
+            return Ok(());
+        }
+        if let Some(fault) = self.fault() {
+            let cause = self.refusals.cause.is_none().then(|| self.describe(fault));
+            self.refusals.add(count, || cause.unwrap_or_default());
+            return Ok(());
+        }
+        let WriteDecoder { samples, refusals, labels, points, metric, histograms, .. } = self;
         let metric = metric.unwrap_or_default();
-        if points.is_empty() && histograms.is_empty() {
-            return Ok(());
-        }
-        let error = error
-            .or_else(|| metric.is_empty().then_some("has no `__name__` label"))
-            .or_else(|| has_duplicate_name(labels).then_some("has two labels of one name"));
-        if let Some(error) = error {
-            refusals.add(points.len() + histograms.len(), || match (metric, labels.first()) {
-                ("", Some((name, value))) => format!("a series whose {} is {} {error}", quote(name), quote(value)),
-                ("", None) => format!("a series {error}"),
-                _ => format!("a series of {} {error}", quote(metric)),
-            });
-            return Ok(());
-        }
         samples.start_series(SeriesKind::Plain, metric, labels);
         for &Point { millis, value, start } in points.iter() {
             match Time::from_millis(millis) {

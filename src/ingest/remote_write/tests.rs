@@ -6,7 +6,8 @@ use super::*;
 use crate::model::{Note, SeriesKey};
 
 fn read_request(body: &[u8]) -> Result<(Samples, Refusals), WriteError> {
-    super::read_request(body, WriteVersion::One, 1 << 20).map(|(samples, refusals, _)| (samples, refusals))
+    let (samples, mut refusals, _) = super::read_request(body, WriteVersion::One, 1 << 20)?;
+    Ok((samples.decoded(&mut refusals), refusals))
 }
 
 fn nested(number: u32, content: &[u8]) -> Vec<u8> {
@@ -139,16 +140,17 @@ fn the_fast_path_reads_what_the_general_one_does_or_nothing() {
             let place = rng.usize(..message.len());
             message[place] = rng.u8(..);
         }
-        let (body, mut fast) = ([&message[..], &[b'y'; 40][..rng.usize(..40)]].concat(), Samples::default());
-        if usual::add_series(&body, &body[..message.len()], &mut [0; usual::KEY_BYTES], &mut fast).is_none() {
-            assert_eq!(fast.entries().count(), 0);
+        if split_usual(&message).is_none() {
             continue;
         }
-        let mut general = WriteDecoder::default();
-        general.series_of_version_1(&message).unwrap();
-        general.finish_series().unwrap();
+        let ((fast, refusals), mut general) = (read_request(&nested(1, &message)).unwrap(), WriteDecoder::default());
+        if general.series_of_version_1(&message).is_some() {
+            general.finish_series().unwrap();
+            assert_eq!(refusals.cause, general.refusals.cause);
+        }
         assert_eq!(Vec::from_iter(fast.series()), Vec::from_iter(general.samples.series()));
-        taken += 1;
+        assert_eq!(fast.len() + refusals.count, 1);
+        taken += fast.len();
     }
     assert!(taken > 100, "{taken}");
 }
