@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use super::Backtest;
 use super::episodes::starts_episode;
-use crate::engine::{Groups, Outcome, Place, Readings};
+use crate::engine::{Groups, Outcome, Outcomes, Place, Readings};
 use crate::evaluate;
 use crate::model::wording::quote;
 use crate::model::{Duration, Time};
@@ -222,12 +222,20 @@ impl<R: Fn(Time) + ?Sized> ThresholdSearch<'_, R> {
             for (trial, trigger, groups, firing_at) in &mut running {
                 for (tick, &time) in readings.ticks.iter().enumerate() {
                     trial.time_firing.0 += firing_at.take().map_or(0, |before| (time - before).0);
-                    evaluate::apply(source, trigger, groups, (readings, tick), limits, &mut |outcome: &Outcome| {
-                        if outcome.phase().incident().is_some() {
-                            trial.alerts += usize::from(starts_episode(outcome));
-                            *firing_at = Some(time);
-                        }
-                    })?;
+                    evaluate::apply(
+                        source,
+                        trigger,
+                        groups,
+                        (readings, tick),
+                        limits,
+                        Outcomes::Eventful,
+                        &mut |outcome: &Outcome| {
+                            if outcome.phase().incident().is_some() {
+                                trial.alerts += usize::from(starts_episode(outcome));
+                                *firing_at = Some(time);
+                            }
+                        },
+                    )?;
                 }
             }
             Ok(())

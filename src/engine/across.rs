@@ -23,7 +23,7 @@ pub struct TermExplanation {
 }
 
 pub struct TermValues {
-    table: TermTable,
+    pub(super) table: TermTable,
     /// Ascending.
     pub groups: Arc<[Group]>,
     /// With `across`: for each of `groups`, the indices of its series in the table.

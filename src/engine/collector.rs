@@ -250,7 +250,7 @@ impl<'a> Collector<'a> {
 
 /// Calls `visit` with each pane of a window that has points of `run`, and with those points.
 #[inline(always)]
-fn for_each_part((edges, covering): (&[i64], &[Range<u32>]), run: Run, mut visit: impl FnMut(usize, Run)) {
+pub(super) fn for_each_part((edges, covering): (&[i64], &[Range<u32>]), run: Run, mut visit: impl FnMut(usize, Run)) {
     let Some(timeline) = Timeline::new(run.times) else { return };
     let is_reached = |edge: &i64| *edge <= run.times[0];
     let reached = if edges.len() <= 4 {

@@ -1,16 +1,26 @@
 //! The alert states of a trigger's groups, advanced from tick to tick.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use super::{GroupState, Notice, OverLimit, Phase, Place, Reading, Readings, Reason, TermExplanation};
 use crate::model::{Group, Time};
 use crate::trigger::{AlertPolicy, Schedule};
+
+/// Which outcomes a caller wants to see.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Outcomes {
+    All,
+    /// Not those of groups that are well, and were so before. These are nearly all.
+    Eventful,
+}
 
 /// What a tick needs besides its readings.
 pub struct TickInput<'a> {
     pub policy: &'a AlertPolicy,
     pub schedule: &'a Schedule,
     pub max_groups: usize,
+    pub wanted: Outcomes,
     /// Whether every series of a group has ended by a tick.
     pub has_ended: &'a dyn Fn(&Group, Time) -> bool,
 }
@@ -44,30 +54,39 @@ impl Outcome<'_> {
     }
 }
 
-/// Sorted by group, like [`Readings::groups`], so that the two can be merged in one pass.
 #[derive(Clone, Debug, Default)]
 pub struct Groups {
-    states: Vec<(Group, GroupState)>,
+    /// Sorted, like [`Readings::groups`], so that the two can be merged in one pass. Usually they are the same list.
+    known: Arc<[Group]>,
+    /// The states that are not [at rest](GroupState::is_at_rest), ascending by their position in `known`.
+    states: Vec<(usize, GroupState)>,
     /// Absent until a tick is applied.
     last_tick: Option<Time>,
 }
+
+static AT_REST: GroupState = GroupState { phase: Phase::Ok, absent_since: None };
 
 impl FromIterator<(Group, GroupState)> for Groups {
     fn from_iter<I: IntoIterator<Item = (Group, GroupState)>>(groups: I) -> Groups {
         let mut groups = Vec::from_iter(groups);
         groups.sort_by(|a, b| a.0.cmp(&b.0));
-        groups.shrink_to_fit();
-        Groups { states: groups, last_tick: None }
+        let known = groups.iter().map(|(group, _)| group.clone()).collect();
+        let states = groups.into_iter().map(|(_, state)| state).enumerate().filter(|(_, state)| !state.is_at_rest());
+        Groups { known, states: states.collect(), last_tick: None }
     }
 }
 
 impl Groups {
-    pub fn iter(&self) -> impl Iterator<Item = &(Group, GroupState)> {
-        self.states.iter()
+    pub fn len(&self) -> usize {
+        self.known.len()
     }
 
-    pub fn len(&self) -> usize {
-        self.states.len()
+    pub fn firing(&self) -> usize {
+        self.states.iter().filter(|(_, state)| state.phase.incident().is_some()).count()
+    }
+
+    fn state_at(&self, position: usize) -> &GroupState {
+        self.states.binary_search_by_key(&position, |entry| entry.0).map_or(&AT_REST, |found| &self.states[found].1)
     }
 
     pub fn rewind(&mut self, now: Time) {
@@ -78,7 +97,7 @@ impl Groups {
     /// taken: first those that are not firing, and among equals those that have been silent for longest.
     fn make_room(&self, readings: &Readings, tick: usize, max_groups: usize) -> Result<Vec<usize>, OverLimit> {
         let seen = &*readings.groups;
-        if self.states.len() + seen.len() <= max_groups {
+        if self.known.len() + seen.len() <= max_groups {
             return Ok(Vec::new());
         }
         let present = Vec::from_iter(
@@ -88,10 +107,10 @@ impl Groups {
         );
         let room = max_groups.checked_sub(present.len()).ok_or(OverLimit::Groups)?;
         let mut silent = Vec::from_iter(
-            (0..self.states.len()).filter(|&position| present.binary_search(&&self.states[position].0).is_err()),
+            (0..self.known.len()).filter(|&position| present.binary_search(&&self.known[position]).is_err()),
         );
         silent.sort_by_key(|&position| {
-            let GroupState { phase, absent_since } = &self.states[position].1;
+            let GroupState { phase, absent_since } = self.state_at(position);
             (phase.incident().is_some(), *phase != Phase::Ok, absent_since.unwrap_or(Time::MAX))
         });
         silent.truncate(silent.len().saturating_sub(room));
@@ -107,110 +126,117 @@ impl Groups {
         schedule.has_hours() && last_tick().is_some_and(|last| schedule.pauses_between(last, tick))
     }
 
-    /// Applies tick number `tick` of `readings`, and calls `visit` with each group's outcome. Fails without changing
-    /// anything if more than `max_groups` groups have rows.
-    pub fn advance<V: FnMut(&Outcome)>(
+    /// Applies tick number `tick` of `readings`, and calls `visit` with the outcomes that are wanted. Fails without
+    /// changing anything if more than `max_groups` groups have rows.
+    pub fn advance(
         &mut self,
         input: &TickInput,
         readings: &Readings,
         tick: usize,
-        visit: &mut V,
+        visit: &mut impl FnMut(&Outcome),
     ) -> Result<(), OverLimit> {
-        let TickInput { policy, max_groups, .. } = *input;
-        let is_grouped = !readings.measure.group_by().is_empty();
-        let seen = &*readings.groups;
-        let evicted = self.make_room(readings, tick, max_groups)?;
-        let was_paused = self.was_paused(input.schedule, readings.ticks[tick]);
-        let step =
-            |visit: &mut V, group: &Group, before: Option<&GroupState>, index: Option<usize>, is_evicted: bool| {
-                let place = index.map_or(Place::Absent(group), Place::At);
-                let (mut reading, time) = (readings.reading(place, tick), readings.ticks[tick]);
-                if before.is_none() && is_grouped && !reading.is_present {
-                    return None;
-                }
-                let mut has_ended = false;
-                let ask = || {
-                    has_ended = (input.has_ended)(group, time);
-                    has_ended
-                };
-                let (after, notice) = match before {
-                    Some(state) if is_evicted => (None, state.phase.incident().map(|_| Notice::Resolved(Reason::Gone))),
-                    Some(&GroupState { phase: Phase::Pending { .. }, absent_since }) if was_paused => {
-                        GroupState { phase: Phase::Ok, absent_since }.step(policy, is_grouped, &reading, time, ask)
-                    }
-                    _ => before.unwrap_or(&GroupState::default()).step(policy, is_grouped, &reading, time, ask),
-                };
-                reading.value = reading.value.filter(|_| after.is_some());
-                visit(&Outcome {
-                    tick: time,
-                    group,
-                    reading,
-                    before,
-                    after: after.as_ref(),
-                    notice,
-                    is_evicted,
-                    has_ended,
-                    readings,
-                    position: (place, tick),
-                });
-                after
+        let evicted = self.make_room(readings, tick, input.max_groups)?;
+        let step = Step { input, readings, tick, was_paused: self.was_paused(input.schedule, readings.ticks[tick]) };
+        let (known, seen) = (&*self.known, &*readings.groups);
+        let is_same_list = Arc::ptr_eq(&self.known, &readings.groups);
+        let is_surely_well = readings.surely_well(&input.policy.threshold, tick);
+        let mut earlier = std::mem::take(&mut self.states).into_iter().peekable();
+        let (mut added, mut forgotten, mut kept, mut kept_and_seen) = (Vec::new(), Vec::new(), 0, 0);
+        let (mut position, mut index) = (0, 0);
+        loop {
+            let order = match (known.get(position), seen.get(index)) {
+                (None, None) => break,
+                _ if is_same_list => Ordering::Equal,
+                (Some(known), Some(seen)) => known.cmp(seen),
+                (Some(_), None) => Ordering::Less,
+                (None, Some(_)) => Ordering::Greater,
             };
-        let (mut added, mut forgotten) = (Vec::new(), Vec::new());
-        let mut next = 0;
-        for (position, (group, state)) in self.states.iter_mut().enumerate() {
-            let index = loop {
-                match seen.get(next).map(|candidate| candidate.cmp(group)) {
-                    Some(Ordering::Less) => added.extend(
-                        step(visit, &seen[next], None, Some(next), false).map(|state| (seen[next].clone(), state)),
-                    ),
-                    Some(Ordering::Equal) => break Some(next),
-                    _ => break None,
+            let (is_known, is_seen) = (order.is_le(), order.is_ge());
+            let state = earlier.next_if(|entry| is_known && entry.0 == position).map(|(_, state)| state);
+            let is_skipped =
+                order.is_eq() && state.is_none() && input.wanted == Outcomes::Eventful && is_surely_well(index);
+            let is_kept = is_skipped || {
+                let (group, place) = match is_seen {
+                    true => (&seen[index], Place::At(index)),
+                    false => (&known[position], Place::Absent(&known[position])),
+                };
+                let before = is_known.then(|| state.as_ref().unwrap_or(&AT_REST));
+                let after =
+                    step.apply(group, place, before, is_known && evicted.binary_search(&position).is_ok(), visit);
+                match (is_known, &after) {
+                    (false, Some(_)) => added.push(group.clone()),
+                    (true, None) => forgotten.push(position),
+                    _ => {}
                 }
-                next += 1;
+                after.map(|after| self.states.extend((!after.is_at_rest()).then_some((kept, after)))).is_some()
             };
-            if let Some(index) = index {
-                next += 1;
-                // Share the source's allocation, so that the next comparison only has to compare pointers.
-                if !group.is_clone_of(&seen[index]) {
-                    *group = seen[index].clone();
-                }
-                // Fast path: nearly every group is well, and stays so.
-                let (place, same) = (Place::At(index), Some(&*state));
-                if state.is_at_rest()
-                    && let reading = readings.reading(place, tick)
-                    && reading.is_well(&policy.threshold)
-                {
-                    let (notice, is_evicted, has_ended, position) = (None, false, false, (place, tick));
-                    let (tick, before, after) = (readings.ticks[tick], same, same);
-                    visit(&Outcome {
-                        tick,
-                        group,
-                        reading,
-                        before,
-                        after,
-                        notice,
-                        is_evicted,
-                        has_ended,
-                        readings,
-                        position,
-                    });
-                    continue;
-                }
-            }
-            match step(visit, group, Some(state), index, evicted.binary_search(&position).is_ok()) {
-                Some(after) => *state = after,
-                None => forgotten.push(position),
-            }
+            (kept, kept_and_seen) = (kept + usize::from(is_kept), kept_and_seen + usize::from(is_kept && is_seen));
+            (position, index) = (position + usize::from(is_known), index + usize::from(is_seen));
         }
-        for (index, group) in seen.iter().enumerate().skip(next) {
-            added.extend(step(visit, group, None, Some(index), false).map(|state| (group.clone(), state)));
-        }
-        if !added.is_empty() || !forgotten.is_empty() {
-            let kept =
-                self.states.drain(..).enumerate().filter(|(position, _)| forgotten.binary_search(position).is_err());
-            *self = kept.map(|(_, entry)| entry).chain(added).collect();
+        if kept == seen.len() && kept_and_seen == kept {
+            self.known = readings.groups.clone();
+        } else if !added.is_empty() || !forgotten.is_empty() {
+            let kept = known.iter().enumerate().filter(|(position, _)| forgotten.binary_search(position).is_err());
+            let mut all = Vec::from_iter(kept.map(|(_, group)| group.clone()).chain(added));
+            all.sort();
+            self.known = all.into();
         }
         self.last_tick = Some(readings.ticks[tick]);
         Ok(())
+    }
+}
+
+/// One tick, as it is applied to each group.
+struct Step<'a> {
+    input: &'a TickInput<'a>,
+    readings: &'a Readings<'a>,
+    tick: usize,
+    was_paused: bool,
+}
+
+impl Step<'_> {
+    /// Returns the group's next state, or `None` if it is not kept.
+    fn apply(
+        &self,
+        group: &Group,
+        place: Place,
+        before: Option<&GroupState>,
+        is_evicted: bool,
+        visit: &mut impl FnMut(&Outcome),
+    ) -> Option<GroupState> {
+        let Step { input: &TickInput { policy, wanted, .. }, readings, tick, was_paused } = *self;
+        let (mut reading, time) = (readings.reading(place, tick), readings.ticks[tick]);
+        let (is_grouped, mut has_ended) = (!readings.measure.group_by().is_empty(), false);
+        let ask = || {
+            has_ended = (self.input.has_ended)(group, time);
+            has_ended
+        };
+        let (after, notice) = match before {
+            None if is_grouped && !reading.is_present => return None,
+            Some(state) if state.is_at_rest() && reading.is_well(&policy.threshold) => match wanted {
+                Outcomes::All => (Some(GroupState::default()), None),
+                Outcomes::Eventful => return Some(GroupState::default()),
+            },
+            Some(state) if is_evicted => (None, state.phase.incident().map(|_| Notice::Resolved(Reason::Gone))),
+            Some(&GroupState { phase: Phase::Pending { .. }, absent_since }) if was_paused => {
+                GroupState { phase: Phase::Ok, absent_since }.step(policy, is_grouped, &reading, time, ask)
+            }
+            _ => before.unwrap_or(&AT_REST).step(policy, is_grouped, &reading, time, ask),
+        };
+        reading.value = reading.value.filter(|_| after.is_some());
+        let position = (place, tick);
+        visit(&Outcome {
+            tick: time,
+            group,
+            reading,
+            before,
+            after: after.as_ref(),
+            notice,
+            is_evicted,
+            has_ended,
+            readings,
+            position,
+        });
+        after
     }
 }

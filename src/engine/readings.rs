@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::{Completeness, Downtime, TermExplanation, TermReading, TermValues};
 use crate::model::{Group, Time};
-use crate::trigger::{Combination, Measure, Objective, Severity, Threshold};
+use crate::trigger::{Combination, Measure, Objective, Severity, Term, Threshold};
 
 /// All that an alert's state depends on at one tick.
 #[derive(Clone, Copy, Debug)]
@@ -53,22 +53,25 @@ pub enum Place<'a> {
 
 pub struct Readings<'a> {
     pub measure: &'a Measure,
-    pub ticks: &'a [Time],
+    pub ticks: Vec<Time>,
     /// Every group that has rows in some window, sorted. Without `group_by`, always the single empty group.
     pub groups: Arc<[Group]>,
     terms: Vec<TermValues>,
-    /// For each term, the index of each of `groups` among the term's. Empty if `groups` is the only term's list.
+    /// For each term, the index of each of `groups` among the term's. Empty if `groups` is every term's list.
     indices: Vec<Vec<Option<usize>>>,
     downtime: Downtime,
 }
 
 impl<'a> Readings<'a> {
     /// `terms` has the values of each term of `measure`.
-    pub fn new(measure: &'a Measure, ticks: &'a [Time], terms: Vec<TermValues>, downtime: Downtime) -> Readings<'a> {
+    pub fn new(measure: &'a Measure, ticks: Vec<Time>, terms: Vec<TermValues>, downtime: Downtime) -> Readings<'a> {
         let ungrouped = measure.group_by().is_empty().then(Group::default);
         let mut readings =
             Readings { measure, ticks, groups: terms[0].groups.clone(), terms, indices: Vec::new(), downtime };
-        if readings.terms.len() > 1 || (ungrouped.is_some() && readings.groups.is_empty()) {
+        let has_same_groups =
+            |(values, term): (&TermValues, &Term)| !term.is_shared && values.groups == readings.groups;
+        let is_one_list = readings.terms.len() == 1 || readings.terms.iter().zip(&measure.terms).all(has_same_groups);
+        if !is_one_list || (ungrouped.is_some() && readings.groups.is_empty()) {
             let own = readings.terms.iter().zip(&measure.terms).filter(|(_, term)| !term.is_shared);
             let mut groups = Vec::from_iter(own.flat_map(|(values, _)| values.groups.iter().cloned()).chain(ungrouped));
             groups.sort();
@@ -120,6 +123,14 @@ impl<'a> Readings<'a> {
             true => Completeness::Complete,
             false => self.downtime.completeness(&self.measure.terms[term], &self.term(term, place, tick)),
         }
+    }
+
+    /// A quick test of whether the group at an index [is well](Reading::is_well). It may say no to one that is.
+    #[inline]
+    pub(super) fn surely_well(&self, threshold: &Threshold, tick: usize) -> impl Fn(usize) -> bool {
+        let term = self.measure.sole_term().filter(|_| self.indices.is_empty());
+        let test = term.map(|term| self.terms[0].table.surely_between(term, tick, threshold.healthy_range()));
+        move |group| test.as_ref().is_some_and(|test| test(group))
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 
 use foldhash::HashMap;
 
-use crate::model::rounding::{noise, product, tidy};
+use crate::model::rounding::{MAX_ERROR, noise, product, tidy};
 use crate::model::{Aggregate, Cell, Duration, Grid, Time, Window};
 use crate::trigger::{Change, Term};
 
@@ -196,6 +196,29 @@ impl TermTable {
         let sides = self.windows.periods[tick * count..][..count].iter().map(|&window| self.side(term, group, window));
         let is_usable = |side: &WindowAggregate| side.cell.points >= term.min_points && !self.is_too_early(side.window);
         sides.map(|side| WindowAggregate { value: side.value.filter(|_| is_usable(&side)), ..side }).collect()
+    }
+
+    /// A quick test of whether a group of the grid has rows, and a value strictly between `low` and `high`.
+    /// It skips the rounding of [`TermTable::reading`], so it says no to a value near either, and to unusual terms.
+    #[inline]
+    pub fn surely_between(&self, term: &Term, tick: usize, (low, high): (f64, f64)) -> impl Fn(usize) -> bool {
+        let (is_usual, is_rate, is_counter) = match term.change {
+            Change::None => (true, false, false),
+            Change::Rate { counter } => (true, true, counter),
+            Change::Compare { .. } => (false, false, false),
+        };
+        let is_usual = is_usual && term.per.is_none() && term.across.is_none();
+        // A value is rounded twice at most.
+        let (low, high) = (low + 4.0 * MAX_ERROR, high - 4.0 * MAX_ERROR);
+        let ((latest, earlier), least_points) = (self.windows.of_tick[tick], term.min_points.max(1));
+        move |group| {
+            is_usual && {
+                let (latest, earlier) = (self.grid.cell(group, latest), self.grid.cell(group, earlier));
+                let value = if is_rate { latest.value - earlier.value } else { latest.value };
+                let has_value = latest.points.min(earlier.points) >= least_points && !(is_counter && value < 0.0);
+                has_value && latest.has_rows && low < value && value < high
+            }
+        }
     }
 
     /// The value at tick number `tick`. `group` is an index into the grid, or `None` for a group that is not in it.

@@ -17,6 +17,9 @@ use crate::trigger::Trigger;
 /// For each firing group, the recipients that have been notified of it.
 pub type NotifiedByGroup = HashMap<Group, Vec<Notified>>;
 
+/// The values of the groups that are pending or firing.
+type Values = Vec<(Group, Option<f64>)>;
+
 /// The inputs shared by all triggers that are evaluated together.
 #[derive(Clone, Copy)]
 pub struct RoutingInput<'a> {
@@ -34,19 +37,20 @@ pub struct Router<'a> {
     commit: Commit,
     /// Each group's latest state, or None to forget it. A run of ticks may change a group several times.
     changes: BTreeMap<Group, Option<StoredGroup>>,
-    /// The tick that `by_recipient` and `values` belong to.
-    tick: Option<Time>,
+    /// The last tick that was applied, and its values.
+    ended: Option<(Time, Values)>,
+    /// These two belong to the tick that is being applied.
     by_recipient: BTreeMap<String, AlertChanges>,
-    values: Vec<(Group, Option<f64>)>,
+    values: Values,
 }
 
 /// The result of routing a run of ticks.
 pub struct Routed {
     pub commit: Commit,
-    /// The last tick at which a group was seen.
+    /// The last tick that was applied.
     pub last_seen: Option<Time>,
     /// The values of the groups that were pending or firing at that tick.
-    pub values: Vec<(Group, Option<f64>)>,
+    pub values: Values,
 }
 
 impl<'a> Router<'a> {
@@ -58,16 +62,11 @@ impl<'a> Router<'a> {
         writes_all: bool,
     ) -> Router<'a> {
         let (changes, by_recipient, values) = Default::default();
-        Router { at, trigger, notified_by_group, writes_all, commit, changes, tick: None, by_recipient, values }
+        Router { at, trigger, notified_by_group, writes_all, commit, changes, ended: None, by_recipient, values }
     }
 
     #[inline(always)]
     pub fn see(&mut self, outcome: &Outcome) {
-        if self.tick != Some(outcome.tick) {
-            self.queue_notifications();
-            self.values.clear();
-            self.tick = Some(outcome.tick);
-        }
         if self.writes_all || !matches!(outcome.phase(), Phase::Ok) || outcome.before != outcome.after {
             self.see_eventful(outcome);
         }
@@ -173,13 +172,15 @@ impl<'a> Router<'a> {
         recipients
     }
 
-    fn queue_notifications(&mut self) {
+    /// Call it after the outcomes of each tick.
+    pub fn end_tick(&mut self, tick: Time) {
+        self.ended = Some((tick, take(&mut self.values)));
         let RoutingInput { setup, now, .. } = self.at;
         for (recipient, mut alerts) in take(&mut self.by_recipient).into_iter().filter(|(_, to)| !to.items.is_empty()) {
             let scope = scope_of(setup, &recipient);
             alerts.join_open_incidents(scope).for_each(|change| self.update_notified(change, &recipient));
             let about = &StoredDefinition::of(self.trigger);
-            let context = NotificationContext { setup, about, time: self.tick.unwrap_or(now) };
+            let context = NotificationContext { setup, about, time: tick };
             for notification in alerts.into_notifications(scope, &context) {
                 self.commit.notifications.extend(to_queue(recipient.clone(), &notification, now));
             }
@@ -195,14 +196,14 @@ impl<'a> Router<'a> {
     }
 
     pub fn finish(mut self) -> Routed {
-        self.queue_notifications();
         for (group, stored) in self.changes {
             match stored {
                 Some(stored) => self.commit.changed.push(stored),
                 None => self.commit.forgotten.push(group),
             }
         }
-        Routed { commit: self.commit, last_seen: self.tick, values: self.values }
+        let (last_seen, values) = self.ended.unzip();
+        Routed { commit: self.commit, last_seen, values: values.unwrap_or_default() }
     }
 }
 

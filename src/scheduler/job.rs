@@ -1,5 +1,6 @@
 //! Evaluating triggers that are due, and committing them together.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use tokio::sync::{OnceCell, Semaphore};
@@ -8,6 +9,8 @@ use tokio::time::Instant;
 use super::Scheduler;
 use super::running::RunningTrigger;
 use crate::config::Setup;
+use crate::engine::Panes;
+use crate::evaluate;
 use crate::model::Duration;
 use crate::routing::RoutingInput;
 use crate::state::{self, Commit, Silence};
@@ -28,7 +31,10 @@ pub fn divide(due: impl Iterator<Item = RunningTrigger>, cores: usize) -> Vec<Ve
     let (mut quick, alone): (Vec<RunningTrigger>, Vec<RunningTrigger>) =
         due.partition(|running| !running.is_remote && running.cost < SLOW);
     // Keep triggers that read the same column together, so that it stays in the CPU cache.
-    quick.sort_by_cached_key(|running| running.column);
+    let order = |running: &RunningTrigger| (running.column, running.selection, running.next_tick);
+    if !quick.is_sorted_by_key(order) {
+        quick.sort_by_cached_key(order);
+    }
     let cost: i64 = quick.iter().map(|running| running.cost.0).sum();
     let share = quick.len().div_ceil(((cost / LEAST_SHARE.0) as usize).clamp(1, cores));
     let mut quick = quick.into_iter();
@@ -90,17 +96,31 @@ impl Job {
         let at = RoutingInput { setup: &self.setup, silences, now: self.scheduler.clock.now() };
         let (mut commits, mut changed) = (Vec::with_capacity(triggers.len()), 0);
         let mut deadline = Instant::now() + BATCH_TIME.to_std();
-        for running in &mut triggers {
-            let commit = running.evaluate(&self.scheduler, at).await;
-            if !commit.notifications.is_empty() {
-                deadline = deadline.min(Instant::now() + NOTIFICATION_DELAY.to_std());
-            }
-            changed += commit.changed.len();
-            commits.push(commit);
-            if Instant::now() > deadline || changed >= BATCH_GROUPS {
-                break;
+        let can_share =
+            |a: &RunningTrigger, b: &RunningTrigger| (a.selection, a.next_tick) == (b.selection, b.next_tick);
+        'batch: for alike in triggers.chunk_by_mut(can_share) {
+            let shared = self.read_shared(alike);
+            for running in alike {
+                let commit = running.evaluate(&self.scheduler, at, shared.as_ref()).await;
+                if !commit.notifications.is_empty() {
+                    deadline = deadline.min(Instant::now() + NOTIFICATION_DELAY.to_std());
+                }
+                changed += commit.changed.len();
+                commits.push(commit);
+                if Instant::now() > deadline || changed >= BATCH_GROUPS {
+                    break 'batch;
+                }
             }
         }
         (triggers, commits)
+    }
+
+    /// If it panics, each trigger reads by itself, and only those that panic again fail.
+    fn read_shared(&self, alike: &[RunningTrigger]) -> Option<Panes> {
+        let [first, _, ..] = alike else { return None };
+        let (tick, source) = (first.selection.and(first.next_tick)?, self.setup.source(&first.trigger.source));
+        let triggers = alike.iter().map(|running| &*running.trigger);
+        let read = || evaluate::read_shared(&**source, triggers, tick, &self.setup.config.limits);
+        catch_unwind(AssertUnwindSafe(read)).ok()?
     }
 }

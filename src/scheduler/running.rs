@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use super::Scheduler;
 use crate::backtest::replay::last_tick;
 use crate::config::Setup;
-use crate::engine::Groups;
-use crate::evaluate;
+use crate::engine::{Groups, Outcome, Outcomes, Panes};
+use crate::evaluate::{self, Runs};
 use crate::health::{Evaluation, TriggerHealth};
 use crate::model::wording::{one_line, panic_message};
-use crate::model::{Duration, Time};
+use crate::model::{Duration, Fingerprint, Time};
 use crate::routing::{NotifiedByGroup, Routed, Router, RoutingInput};
 use crate::source::SourceError;
 use crate::state::{Commit, FailureStreak, Notified, StoredTrigger};
@@ -37,7 +37,7 @@ pub struct RunningTrigger {
     pub is_remote: bool,
     revision: i64,
     last_tick: Time,
-    next_tick: Option<Time>,
+    pub next_tick: Option<Time>,
     groups: Groups,
     notified_by_group: NotifiedByGroup,
     failure: Option<FailureStreak>,
@@ -54,6 +54,8 @@ pub struct RunningTrigger {
     pub cost: Duration,
     /// A hash of the dataset and column, used to evaluate triggers that read the same data together.
     pub column: u64,
+    /// Triggers that have the same one can share a read.
+    pub selection: Option<Fingerprint>,
     status: Arc<Mutex<TriggerHealth>>,
 }
 
@@ -96,6 +98,7 @@ impl RunningTrigger {
             not_before: if is_remote { Time::MIN } else { scheduler.health.started.min(now) + trigger.delay },
             is_remote,
             column: FixedState::default().hash_one((&selection.dataset, &selection.column)),
+            selection: evaluate::shared_selection(&trigger),
             status: scheduler.health.entry(&trigger.name),
             trigger,
             key: stored.key,
@@ -131,9 +134,9 @@ impl RunningTrigger {
 
     /// Evaluates the ticks that are due, and returns the changes to commit.
     /// A panic fails this trigger alone.
-    pub async fn evaluate(&mut self, scheduler: &Scheduler, at: RoutingInput<'_>) -> Commit {
+    pub async fn evaluate(&mut self, scheduler: &Scheduler, at: RoutingInput<'_>, shared: Option<&Panes>) -> Commit {
         let (revision, last_tick) = (self.revision, self.last_tick);
-        let panic = match AssertUnwindSafe(self.evaluate_due_ticks(scheduler, at)).catch_unwind().await {
+        let panic = match AssertUnwindSafe(self.evaluate_due_ticks(scheduler, at, shared)).catch_unwind().await {
             Ok(commit) => return commit,
             Err(panic) => panic,
         };
@@ -149,7 +152,12 @@ impl RunningTrigger {
         Commit { failure: self.failure.clone(), ..Commit::new(self.key.clone(), revision, self.last_tick) }
     }
 
-    async fn evaluate_due_ticks(&mut self, scheduler: &Scheduler, at: RoutingInput<'_>) -> Commit {
+    async fn evaluate_due_ticks(
+        &mut self,
+        scheduler: &Scheduler,
+        at: RoutingInput<'_>,
+        shared: Option<&Panes>,
+    ) -> Commit {
         let (trigger, started) = (self.trigger.clone(), tokio::time::Instant::now());
         self.skip_old_ticks(scheduler, at);
         let upcoming = std::iter::successors(self.next_tick, |&tick| trigger.schedule.next(tick));
@@ -167,13 +175,23 @@ impl RunningTrigger {
         let is_source_up = self.can_read_latest_tick(at, first).await;
         let mut router = Router::new(at, &trigger, &mut self.notified_by_group, commit, self.is_dirty);
         let mut evicted = 0;
-        let source = at.setup.source(&trigger.source);
-        let outcome =
-            evaluate::advance(&**source, &trigger, &mut self.groups, active(), &at.setup.config.limits, |outcome| {
-                evicted += usize::from(outcome.is_evicted);
-                router.see(outcome)
-            })
-            .await;
+        let (source, limits, groups) = (&**at.setup.source(&trigger.source), &at.setup.config.limits, &mut self.groups);
+        let wanted = if self.is_dirty { Outcomes::All } else { Outcomes::Eventful };
+        let advance = async {
+            let mut runs = Runs::new(source, &trigger.measure, active(), limits).sharing(shared);
+            while let Some(readings) = runs.next().await? {
+                for (index, &tick) in readings.ticks.iter().enumerate() {
+                    let mut see = |outcome: &Outcome| {
+                        evicted += usize::from(outcome.is_evicted);
+                        router.see(outcome)
+                    };
+                    evaluate::apply(source, &trigger, groups, (&readings, index), limits, wanted, &mut see)?;
+                    router.end_tick(tick);
+                }
+            }
+            Ok(())
+        };
+        let outcome: Result<(), SourceError> = advance.await;
         let Routed { commit, last_seen, values } = router.finish();
         if evicted > 0 {
             self.status.lock().evicted_at = Some(at.now);
@@ -274,11 +292,7 @@ impl RunningTrigger {
         (status.next_tick, status.failure) = (self.next_tick, self.failure.clone());
         status.due = self.next_tick.map(|_| self.due());
         if let Some((first, ended)) = evaluated {
-            let firing = if status.values.is_empty() {
-                0
-            } else {
-                self.groups.iter().filter(|(_, state)| state.phase.incident().is_some()).count()
-            };
+            let firing = self.groups.firing();
             let evaluation = Evaluation {
                 time: self.last_tick.max(first),
                 took: self.cost,

@@ -7,11 +7,11 @@ use async_trait::async_trait;
 
 use super::ending::{self, Members, TARGET, Targets};
 use super::scan::{
-    EventAggregator, EventSeries, Increases, SampleAggregator, SeriesPlan, add_stored_events, for_each_label_value,
-    sample_series,
+    EventAggregator, EventSeries, Increases, SampleAggregator, SeriesPlan, add_stored_events, fill_panes,
+    for_each_label_value, sample_series,
 };
 use super::{KnownNames, Source, SourceError, markers};
-use crate::engine::{Budget, Collector, Downtime, IncreaseRule};
+use crate::engine::{Budget, Collector, Downtime, IncreaseRule, Panes};
 use crate::model::wording::quote;
 use crate::model::{Aggregate, Grid, Group, Selection, SeriesPoints, Time, Window};
 use crate::store::{Metric, Snapshot, Store, StoreError};
@@ -134,6 +134,15 @@ impl Source for LocalSource {
         let (grid, look_back) = Increases { store, metric, plan: &plan, rule }.grid(windows, budget)?;
         snapshot.require_intact(&Window::widen(&ranges, look_back)).map_err(StoreError::from)?;
         Ok(Some(grid))
+    }
+
+    fn panes(&self, selection: &Selection, empty: &Panes, budget: Budget) -> Option<Panes> {
+        let snapshot = self.snapshot(selection).ok().filter(|snapshot| snapshot.events.is_none())?;
+        snapshot.require_intact(&empty.ranges).ok()?;
+        let metric = snapshot.metric.as_ref()?;
+        let plan = self.plan(metric, selection, &empty.ranges);
+        budget.admit_groups(plan.groups.len(), empty.size_of_group()).ok()?;
+        fill_panes((&self.store, metric), &plan, empty).ok()
     }
 
     async fn points(

@@ -21,7 +21,7 @@ pub use config::{RawSource, read_sources};
 pub use file::FileSource;
 pub use local::LocalSource;
 
-use crate::engine::{Budget, Downtime, IncreaseRule, OverLimit};
+use crate::engine::{Budget, Downtime, IncreaseRule, OverLimit, Panes};
 use crate::model::{Aggregate, Grid, Group, Selection, SeriesPoints, Time, Window};
 use crate::store::StoreError;
 use crate::trigger::Term;
@@ -75,6 +75,12 @@ pub trait Source: Send + Sync {
     /// Each group's `INCREASE` in each of `windows`, if the source has a quicker way to that than through its points.
     fn increases(&self, _: &Selection, _: IncreaseRule, _: &[Window], _: Budget) -> Result<Option<Grid>, SourceError> {
         Ok(None)
+    }
+
+    /// A copy of `empty` with the selection's rows, if the source can serve several calculations with one read.
+    /// In any doubt it returns `None`, and each calculation then meets the error or the limit by itself.
+    fn panes(&self, _: &Selection, _empty: &Panes, _: Budget) -> Option<Panes> {
+        None
     }
 
     /// The points of each series in `ranges`, which are sorted and disjoint.

@@ -245,6 +245,16 @@ impl Threshold {
         self.0.iter().rev().find(applies).map(|level| level.severity)
     }
 
+    /// The values strictly between these two cross no level.
+    pub fn healthy_range(&self) -> (f64, f64) {
+        let bounds = self.0.iter().flat_map(|level| &level.bounds);
+        bounds.fold((f64::NEG_INFINITY, f64::INFINITY), |(low, high), bound| match bound.direction() {
+            Some(Direction::Up) => (low, high.min(bound.limit)),
+            Some(Direction::Down) => (low.max(bound.limit), high),
+            None => (f64::INFINITY, high),
+        })
+    }
+
     pub fn mildest(&self) -> &Level {
         &self.0[0]
     }

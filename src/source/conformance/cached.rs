@@ -5,6 +5,7 @@ use std::path::Path;
 use regex::Regex;
 
 use super::*;
+use crate::engine::{Groups, Outcome, Outcomes};
 use crate::model::{Cell, Group, SeriesKind};
 
 /// Rows arrive on a clock of their own, long after their times. A row is kept through two changes of the day.
@@ -30,6 +31,28 @@ async fn values(source: &dyn Source, trigger: &Trigger, ticks: &[Time]) -> Vec<(
     read.await.unwrap();
     all.retain(|(.., cells)| cells.iter().any(|cell| cell.has_rows || cell.is_idle));
     all
+}
+
+/// The scheduler's two shortcuts: a read that is shared with `others`, and skipping the groups that are well.
+async fn assert_shortcuts_change_nothing(source: &dyn Source, trigger: &Trigger, others: &[Trigger], tick: Time) {
+    let (limits, mut others) = (Limits::default(), others.to_vec());
+    others.iter_mut().for_each(|other| other.measure.terms[0].selection = trigger.terms()[0].selection.clone());
+    let shared =
+        evaluate::shared_selection(trigger).and_then(|_| evaluate::read_shared(source, others.iter(), tick, &limits));
+    let mut all = Vec::new();
+    for (shared, wanted) in [(None, Outcomes::All), (shared.as_ref(), Outcomes::Eventful)] {
+        let mut runs = evaluate::Runs::new(source, &trigger.measure, [tick].into_iter(), &limits).sharing(shared);
+        let readings = runs.next().await.unwrap().unwrap();
+        let read = readings.groups.iter().map(|group| (group.clone(), readings.reading(readings.place(group), 0)));
+        let read = read.filter(|(_, reading)| reading.is_present);
+        let values = Vec::from_iter(read.map(|(group, reading)| (group, reading.value)));
+        let mut groups = Groups::from_iter(values.iter().map(|(group, _)| (group.clone(), Default::default())));
+        let mut notices = Vec::new();
+        let mut see = |outcome: &Outcome| notices.extend(outcome.notice.map(|notice| (outcome.group.clone(), notice)));
+        evaluate::apply(source, trigger, &mut groups, (&readings, 0), &limits, wanted, &mut see).unwrap();
+        all.push((values, notices));
+    }
+    assert_eq!(all[0], all[1], "{}at {tick}", trigger.origin.yaml);
 }
 
 struct Running<'a> {
@@ -73,6 +96,7 @@ impl<'a> Running<'a> {
             assert_run_conforms(&warm, rows, trigger, &[tick]).await;
             let both = (values(&warm, trigger, &[tick]).await, values(&cold, trigger, &[tick]).await);
             assert_eq!(both.0, both.1, "{}at {tick}", trigger.origin.yaml);
+            assert_shortcuts_change_nothing(&warm, trigger, triggers, tick).await;
         }
     }
 }

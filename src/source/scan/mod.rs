@@ -14,5 +14,5 @@ mod text_cells;
 pub use events::{EventAggregator, EventSeries};
 pub use increases::Increases;
 pub use plan::SeriesPlan;
-pub use samples::{SampleAggregator, for_each_label_value, sample_series};
+pub use samples::{SampleAggregator, fill_panes, for_each_label_value, sample_series};
 pub use summaries::add_stored_events;

@@ -2,10 +2,10 @@
 
 use super::lives::{read_heard, read_marks};
 use super::plan::SeriesPlan;
-use crate::engine::{Budget, Collector, OverLimit, Run, RunSummary};
+use crate::engine::{Budget, Collector, OverLimit, Panes, Run, RunSummary};
 use crate::model::{Aggregate, Grid, Group, SeriesPoints, Window};
 use crate::source::SourceError;
-use crate::store::{Metric, RunVisitor, Store};
+use crate::store::{Metric, RunVisitor, Store, StoreError};
 
 const NO_SLOT: u32 = u32::MAX;
 
@@ -80,6 +80,29 @@ impl RunVisitor for SampleAggregator<'_> {
     fn is_done(&self) -> bool {
         self.outcome.is_err()
     }
+}
+
+struct PaneReader<'a> {
+    group_of: &'a [u32],
+    panes: Panes,
+}
+
+impl RunVisitor for PaneReader<'_> {
+    #[inline(always)]
+    fn take_summary(&mut self, member: usize, summary: &RunSummary) -> bool {
+        self.panes.add_summary(self.group_of[member] as usize, summary)
+    }
+
+    #[inline(always)]
+    fn take_run(&mut self, member: usize, run: Run) {
+        self.panes.add_run(self.group_of[member] as usize, run);
+    }
+}
+
+/// A copy of `empty` with the samples of all the plan's groups.
+pub fn fill_panes(rows: (&Store, &Metric), plan: &SeriesPlan, empty: &Panes) -> Result<Panes, StoreError> {
+    let reader = || PaneReader { group_of: &plan.group_of, panes: empty.clone().with_groups(plan.groups.clone()) };
+    Ok(plan.scan(rows, &plan.series, &empty.ranges, reader)?.panes)
 }
 
 /// Passes on the parts of runs that lie in the ranges, until `visit` fails.

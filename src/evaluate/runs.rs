@@ -1,0 +1,94 @@
+//! Splits ticks into runs that fit in memory and within a server's limits, and reads one run at a time.
+
+use super::term::TermReader;
+use crate::engine::{Budget, Panes, Readings, TermValues};
+use crate::model::{Limits, Time, Window};
+use crate::source::{Source, SourceError};
+use crate::trigger::Measure;
+
+/// The limit on groups times windows in a run of several ticks.
+const MAX_CELLS_PER_RUN: usize = 1 << 20;
+const FIRST_RUN_TICKS: usize = 256;
+
+pub struct Runs<'a, I> {
+    source: &'a dyn Source,
+    measure: &'a Measure,
+    ticks: I,
+    limits: &'a Limits,
+    /// The first calculation's rows, if they were read for several triggers at once.
+    shared: Option<&'a Panes>,
+    /// Taken from `ticks`, and not read yet.
+    waiting: Vec<Time>,
+    /// How many ticks to try next.
+    length: usize,
+    is_long: bool,
+}
+
+impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
+    /// `ticks` must be sorted.
+    pub fn new(source: &'a dyn Source, measure: &'a Measure, ticks: I, limits: &'a Limits) -> Runs<'a, I> {
+        Runs {
+            source,
+            measure,
+            ticks,
+            limits,
+            shared: None,
+            waiting: Vec::new(),
+            length: FIRST_RUN_TICKS,
+            is_long: false,
+        }
+    }
+
+    /// `shared` is from [`super::read_shared`].
+    pub fn sharing(self, shared: Option<&'a Panes>) -> Runs<'a, I> {
+        Runs { shared, ..self }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Readings<'a>>, SourceError> {
+        // Local sources never yield, so yield here to let a long read be cancelled.
+        if self.is_long {
+            tokio::task::yield_now().await;
+        }
+        loop {
+            self.waiting.extend(self.ticks.by_ref().take(self.length.saturating_sub(self.waiting.len())));
+            let count = self.length.min(self.waiting.len());
+            let budget = match count {
+                0 => return Ok(None),
+                1 => Budget::of_one_tick(self.limits),
+                _ => Budget { groups: usize::MAX, cells: MAX_CELLS_PER_RUN, points: self.limits.points },
+            };
+            match read(self.source, self.measure, self.waiting[..count].to_vec(), budget, self.shared).await {
+                Err(SourceError::OverLimit(_)) if count > 1 => self.length = count.div_ceil(4),
+                // A long run may time out or meet a server's limit where one tick would not, and would do so at every retry.
+                Err(_) if count > 1 && self.source.is_remote() => self.length = 1,
+                Err(error) => return Err(error),
+                Ok(readings) => {
+                    self.length = (MAX_CELLS_PER_RUN / 4 / readings.groups.len().max(1)).clamp(1, count * 2);
+                    self.waiting.drain(..count);
+                    self.is_long |= count > 1 || !self.waiting.is_empty();
+                    return Ok(Some(readings));
+                }
+            }
+        }
+    }
+}
+
+async fn read<'a>(
+    source: &dyn Source,
+    measure: &'a Measure,
+    ticks: Vec<Time>,
+    budget: Budget,
+    mut shared: Option<&Panes>,
+) -> Result<Readings<'a>, SourceError> {
+    let mut tables = Vec::with_capacity(measure.terms.len());
+    for term in &measure.terms {
+        let (selection, duration) = (&*term.read_selection(), term.duration.unwrap_or(measure.duration));
+        // The limit on groups is for alerts, and not for the series that `across` combines.
+        let budget =
+            if term.across.is_some() { Budget { groups: budget.groups.max(budget.points), ..budget } } else { budget };
+        let reader = TermReader { source, term, selection, duration, budget, shared: shared.take() };
+        tables.push(TermValues::new(term, reader.table(&ticks).await?));
+    }
+    let reach = Window { from: ticks[0] - measure.look_back(), to: ticks[ticks.len() - 1] };
+    Ok(Readings::new(measure, ticks, tables, source.downtime(reach)))
+}
