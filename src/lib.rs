@@ -26,6 +26,7 @@ mod jinja;
 mod model;
 mod net;
 mod notify;
+mod promql;
 mod query;
 mod routing;
 mod scheduler;

@@ -160,10 +160,28 @@ fn never_seen(kind: &str, name: &str, known: &[String]) -> String {
     format!("the {kind} {} has never been seen; {hint}", quote(name))
 }
 
+/// The columns or metrics that a trigger reads and its source does not know, each with the key that names it.
+pub fn unseen_in(trigger: &Trigger, names: &KnownNames) -> Vec<(&'static str, String)> {
+    let (Some(promql), KnownNames::Columns(known)) = (trigger.promql(), names) else {
+        return unseen_columns(trigger.terms(), names);
+    };
+    let unseen = promql.expression.needed_metrics.iter().filter(|metric| !known.contains(metric));
+    let warning = |metric: &String| {
+        let hint = nearest(metric, known.iter().map(String::as_str))
+            .map(|nearest| format!("did you mean {}?", quote(nearest)));
+        let hint = hint.unwrap_or("check its spelling, and that whatever exports or records it is running".to_owned());
+        (
+            trigger.calculation_key(),
+            format!("the metric {} has no series on {}; {hint}", quote(metric), quote(&trigger.source)),
+        )
+    };
+    unseen.map(warning).collect()
+}
+
 fn unseen_names(trigger: &Trigger, names: &KnownNames) -> Vec<Diagnostic> {
     let warnings = match names {
         KnownNames::OtherDatasets(known) => vec![("dataset", never_seen("dataset", trigger.dataset(), known))],
-        _ => unseen_columns(trigger.terms(), names),
+        _ => unseen_in(trigger, names),
     };
     warnings.into_iter().map(|(key, text)| trigger.origin.warning(key, text)).collect()
 }

@@ -45,6 +45,26 @@ impl Draft<'_> {
     }
 }
 
+/// YAML that can be edited and tried. A Prometheus rule becomes a `promql` trigger, without its templates.
+pub fn editable(trigger: &Trigger) -> String {
+    if !trigger.is_rule() {
+        return trigger.origin.yaml.clone();
+    }
+    let split = trigger.left_side();
+    let limits = split.iter().flat_map(|split| split.policy.threshold.mildest().limits());
+    let waits = [("for", trigger.policy.pending_for), ("keep_firing_for", trigger.policy.keep_firing_for)];
+    let mut lines = vec![
+        format!("name: {}", scalar(&trigger.name)),
+        format!("source: {}", scalar(&trigger.source)),
+        "promql: |".to_owned(),
+    ];
+    lines.extend(split.as_ref().unwrap_or(trigger).calculation().lines().map(|line| format!("  {line}")));
+    lines.push(format!("every: {}", trigger.schedule.interval()));
+    lines.extend(waits.iter().filter(|(_, wait)| *wait > Duration::ZERO).map(|(key, wait)| format!("{key}: {wait}")));
+    lines.extend(limits.map(|(key, limit)| format!("on_no_data: ok\nthreshold: {{{key}: {limit}}}")));
+    lines.join("\n") + "\n"
+}
+
 /// A round limit a little under `largest`, so that the first backtest shows the largest change and few others.
 pub fn fitted_threshold(largest: f64) -> Option<String> {
     roundest(largest * 0.6, largest * 0.95).map(|limit| format!("{{above: {limit}}}"))
@@ -90,7 +110,7 @@ mod tests {
             let draft =
                 Draft { source: name, dataset: name, column: Some(name), group_by, extent: None, cadence: None };
             let trigger = load(&draft.yaml());
-            let selection = trigger.selection();
+            let selection = trigger.selection().unwrap();
             assert_eq!((trigger.source.as_str(), selection.column.as_deref()), (name, Some(name)));
             assert_eq!(selection.group_by, draft.group_by);
         }

@@ -18,6 +18,7 @@ use crate::trigger::Trigger;
 
 /// More ticks than this almost always means a stray timestamp in the data.
 const MAX_TICKS: i64 = 100_000_000;
+const USUAL_PROMQL_SPAN: Duration = Duration::days(1);
 
 /// A trigger and the ticks to replay: by default, from the tick after the first row to the tick after the last row.
 #[derive(Clone, Copy)]
@@ -36,7 +37,14 @@ impl<'a> Backtest<'a> {
         period: Period,
         limits: &'a Limits,
     ) -> Result<Backtest<'a>, SourceError> {
-        let rows = period.resolve(source, trigger.selection()).await?;
+        let (period, rows) = match trigger.selection() {
+            Some(selection) => (period, period.resolve(source, selection).await?),
+            // Nobody can tell where an expression's data begins.
+            None => {
+                let to = period.to.unwrap_or(Time::now() - trigger.delay);
+                (Period { to: Some(to), ..period }, Window::ending(to, USUAL_PROMQL_SPAN))
+            }
+        };
         let from = period.from.map_or(rows.from, |from| from - Duration(1));
         let to = period.to.or_else(|| trigger.schedule.next(rows.to - Duration(1))).unwrap_or(rows.to);
         let span = Window { from, to };

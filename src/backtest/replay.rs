@@ -39,7 +39,8 @@ impl Replay<'_> {
         ticks: impl Iterator<Item = Time>,
         mut visit: impl FnMut(&Readings),
     ) -> Result<(), SourceError> {
-        evaluate::values(self.source, self.trigger, ticks, self.limits, |readings| {
+        let left_side = self.trigger.left_side();
+        evaluate::values(self.source, left_side.as_ref().unwrap_or(self.trigger), ticks, self.limits, |readings| {
             visit(readings);
             Ok(())
         })

@@ -124,7 +124,10 @@ pub async fn tune(
 /// spacing depends on `extreme`, the worst value in the backtest. There are none unless the trigger has a limit.
 pub async fn alternatives(backtest: &Backtest<'_>, extreme: f64) -> Result<Vec<ThresholdTrial>, SourceError> {
     let threshold = &backtest.trigger.policy.threshold;
-    if backtest.trigger.objective().is_some() || threshold.mildest().bounds[0].direction().is_none() {
+    if backtest.trigger.objective().is_some()
+        || backtest.trigger.alerts_on_presence()
+        || threshold.mildest().bounds[0].direction().is_none()
+    {
         return Ok(Vec::new());
     }
     let own = strictness_at(threshold, threshold.mildest().bounds[0].limit);

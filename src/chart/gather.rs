@@ -60,7 +60,9 @@ impl Chart {
         episodes: &Episodes<'_>,
         only: Option<&Group>,
     ) -> Result<Chart, SourceError> {
-        let trigger = backtest.trigger;
+        let left_side = backtest.trigger.left_side();
+        let trigger = left_side.as_ref().unwrap_or(backtest.trigger);
+        let backtest = &Backtest { trigger, ..*backtest };
         let is_shown = |group: &Group| only.is_none_or(|only| only == group);
         let mut fired: Vec<_> = episodes.fired.iter().collect();
         fired.sort_by(|a, b| b.1.total_cmp(a.1));
@@ -97,7 +99,7 @@ impl Chart {
                 data.panel(term, term.duration.unwrap_or(trigger.duration()), named, episodes.groups.len()).await?,
             );
         }
-        let title = format!("{} over {}, {}", trigger.calculation(), trigger.duration(), trigger.schedule);
+        let title = format!("{}, {}", trigger.describe(), trigger.schedule);
         panels.push(values.panel(title, limit_lines(&trigger.policy.threshold)));
         let mut subtitle = format!("{} in {}", count(shown.alerts, "alert"), backtest.span.length().rough());
         if shown.groups.len() > 1 {

@@ -16,13 +16,13 @@ pub struct Explanation {
 impl Explanation {
     /// Runs `backtest` for `group` alone, and explains `tick`.
     pub async fn of(backtest: Backtest<'_>, group: &Group, tick: Time) -> Result<Explanation, SourceError> {
-        let trigger = &backtest.trigger.narrowed_to(group);
+        let trigger = &backtest.trigger.left_side().unwrap_or_else(|| backtest.trigger.narrowed_to(group));
         let backtest = Backtest { trigger, ..backtest };
         let (mut episodes, mut alert) = (Episodes::new(&backtest), None);
         let run = backtest.run(|outcome| {
             episodes.add(outcome);
             if outcome.tick == tick && outcome.group == group {
-                alert = Some(explain::alert(trigger, outcome));
+                alert = Some(explain::alert(trigger, outcome, None));
             }
         });
         run.await?;

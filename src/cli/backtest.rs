@@ -1,5 +1,6 @@
 //! `ratewatch backtest`.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
@@ -7,23 +8,29 @@ use clap::Args;
 use indexmap::{IndexMap, IndexSet};
 use serde::Serialize;
 
+use super::given::{GivenFiles, RuleOptions};
 use super::history::{History, HistoryOptions};
-use super::output::{self, Format, LineWriter, Progress, csv_text, csv_value};
-use super::summary;
+use super::output::{self, AlreadyReported, Format, LineWriter, Progress, UsageError, csv_text, csv_value};
+use super::{ConfigOption, summary};
 use crate::backtest::Backtest;
 use crate::backtest::advice::Advisor;
 use crate::backtest::episodes::Episodes;
 use crate::chart::Chart;
-use crate::engine::{Notice, Outcome};
-use crate::evaluate;
+use crate::engine::{Groups, Notice, Outcome, Outcomes};
+use crate::evaluate::{self, Runs};
 use crate::model::wording::quote;
-use crate::model::{Limits, Reported, Time};
-use crate::trigger::{self, Trigger};
+use crate::model::{Group, Limits, Reported, Time};
+use crate::notify::{Alert, explain};
+use crate::source::SourceError;
+use crate::trigger::Trigger;
 use crate::yaml::Report;
+
+/// The steps of the progress bar for each trigger.
+const PROGRESS_STEPS: u64 = 1_000;
 
 #[derive(Args)]
 pub struct BacktestCommand {
-    /// Trigger files, or folders of them
+    /// Trigger files or Prometheus rule files, or folders of them
     #[arg(required = true)]
     triggers: Vec<PathBuf>,
     /// `table` shows each episode; the others a line for each group at each tick
@@ -32,6 +39,8 @@ pub struct BacktestCommand {
     /// Also draw the data and the calculated value in this file
     #[arg(long, value_name = "FILE.svg", value_parser = output::svg_path)]
     chart: Option<PathBuf>,
+    #[command(flatten)]
+    rules: RuleOptions,
     #[command(flatten)]
     history: HistoryOptions,
 }
@@ -44,118 +53,187 @@ struct TickRecord<'a> {
     value: Reported,
     state: &'static str,
     notice: Option<&'static str>,
+    /// Only while the group fires, and when it resolves.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    annotations: IndexMap<String, String>,
 }
 
-/// Loads the triggers in `paths`. Fails if there are none.
-pub fn load_triggers(paths: &[PathBuf]) -> Result<Vec<Trigger>> {
-    let mut report = Report::default();
-    let files = trigger::find_files(paths, |path| !trigger::is_test_file(path), &mut report);
-    let triggers = trigger::load_files(&files, Limits::default().yaml_bytes, &mut report);
+/// Loads the triggers and rules in `paths`, and fails if there are none. A rule with an error is reported and left
+/// out, and the flag then says so.
+pub fn load_triggers(paths: &[PathBuf], options: &RuleOptions, config: &ConfigOption) -> Result<(Vec<Trigger>, bool)> {
+    let (mut report, mut of_rules) = (Report::default(), Report::default());
+    let files = GivenFiles::find(paths, Limits::default().yaml_bytes, &mut report);
+    let mut triggers = files.triggers(&mut report);
     report.0.extend(triggers.iter().flat_map(Trigger::evaluation_errors));
     output::check_report(report)?;
+    if !files.rules.is_empty() {
+        let (source, config) = (options.source(config)?, config.load(&["labels", "public_url"])?);
+        let mut rules = files.rules(&source, &mut of_rules).into_triggers();
+        rules.iter_mut().for_each(|rule| rule.inherit(&config.labels, &config.link("")));
+        triggers.extend(rules);
+    } else if options.source.is_some() {
+        return Err(UsageError(
+            "--source is for Prometheus rule files; a trigger names its own under `source`".to_owned(),
+        )
+        .into());
+    }
+    if !of_rules.0.is_empty() {
+        output::eprint(format_args!("{of_rules}\n"));
+    }
     if triggers.is_empty() {
         bail!("there is no trigger in {}", paths[0].display());
     }
-    Ok(triggers)
+    options.pick(&mut triggers)?;
+    Ok((triggers, of_rules.errors() > 0))
 }
 
 pub fn open_history(options: &HistoryOptions, triggers: &[Trigger]) -> Result<History> {
-    let terms = triggers.iter().flat_map(|trigger| trigger.terms().iter().map(|term| (trigger.source.as_str(), term)));
-    options.open(&terms.collect::<Vec<_>>())
+    let sources = Vec::from_iter(triggers.iter().map(|trigger| trigger.source.as_str()));
+    options.open(&sources, &Vec::from_iter(triggers.iter().flat_map(Trigger::terms)))
 }
 
 /// Sets up a backtest, and prints warnings about how the trigger fits the data.
-pub async fn prepare<'a>(history: &'a History, trigger: &'a Trigger) -> Result<Backtest<'a>> {
+pub async fn prepare<'a>(history: &'a History, trigger: &'a Trigger, advisor: &mut Advisor) -> Result<Backtest<'a>> {
     let source = history.source(&trigger.source);
     output::check_report(Report(evaluate::unsupported(source, trigger)))?;
     let backtest = Backtest::new(source, trigger, history.period, &history.limits)
         .await
         .with_context(|| cannot_replay(trigger))?;
-    output::check_report(Report(Advisor::new(history.limits).warnings(source, trigger, backtest.span).await))?;
+    output::check_report(Report(advisor.warnings(source, trigger, backtest.span).await))?;
     Ok(backtest)
 }
 
-/// Runs a backtest with a progress bar.
-pub async fn replay(backtest: &Backtest<'_>, mut on_outcome: impl FnMut(&Outcome)) -> Result<()> {
-    let span = backtest.span;
-    let progress = Progress::new(&backtest.trigger.name, span.length().0.max(1) as u64);
-    let mut seen = 0u64;
-    let run = backtest.run(|outcome| {
-        seen += 1;
-        if seen.is_multiple_of(4_096) {
-            progress.set_position((outcome.tick - span.from).0 as u64);
-        }
-        on_outcome(outcome);
-    });
-    run.await.with_context(|| cannot_replay(backtest.trigger))
+pub fn cannot_replay(trigger: &Trigger) -> String {
+    format!("cannot replay {}", quote(&trigger.name))
 }
 
-fn cannot_replay(trigger: &Trigger) -> String {
-    format!("cannot replay {}", quote(&trigger.name))
+/// Writes a line for each group at each tick.
+struct TickWriter<'a> {
+    format: Format,
+    lines: LineWriter,
+    /// For CSV: those of all triggers.
+    group_columns: IndexSet<&'a String>,
+    /// The last alert of each firing group, for its annotations.
+    alerts: HashMap<Group, Alert>,
+}
+
+impl TickWriter<'_> {
+    fn write(&mut self, trigger: &Trigger, outcome: &Outcome) {
+        let is_firing = outcome.phase().incident().is_some();
+        let has_annotations = self.format == Format::Jsonl && (trigger.is_rule() || !trigger.annotations.is_empty());
+        let alert = (has_annotations && (is_firing || outcome.notice.is_some()))
+            .then(|| explain::alert(trigger, outcome, self.alerts.remove(outcome.group).as_ref()));
+        let line = TickRecord {
+            trigger: &trigger.name,
+            time: outcome.tick,
+            group: outcome.group.labels(trigger.group_by()),
+            value: Reported(outcome.reading.value),
+            state: outcome.phase().name(),
+            notice: outcome.notice.map(Notice::name),
+            annotations: alert.as_ref().map(|alert| alert.annotations.clone()).unwrap_or_default(),
+        };
+        self.alerts.extend(alert.filter(|_| is_firing).map(|alert| (outcome.group.clone(), alert)));
+        if self.format == Format::Jsonl {
+            return self.lines.json(&line);
+        }
+        let cells = outcome.group.cells(trigger.group_by());
+        let place = |column| trigger.group_by().iter().position(|own| own == column);
+        let groups =
+            self.group_columns.iter().map(|&column| place(column).map(|at| csv_text(&cells[at])).unwrap_or_default());
+        let rest = [csv_value(line.value.0), line.state.to_owned(), line.notice.unwrap_or_default().to_owned()];
+        self.lines.csv([csv_text(line.trigger), line.time.to_string()].into_iter().chain(groups).chain(rest));
+    }
 }
 
 impl BacktestCommand {
     pub async fn run(self) -> Result<()> {
-        let triggers = load_triggers(&self.triggers)?;
+        let (triggers, mut has_failed) = load_triggers(&self.triggers, &self.rules, &self.history.config)?;
         let history = open_history(&self.history, &triggers)?;
-        let group_columns: IndexSet<&String> = triggers.iter().flat_map(|trigger| trigger.group_by()).collect();
-        let mut lines = LineWriter::new();
+        let group_columns = triggers.iter().flat_map(|trigger| trigger.group_by()).collect();
+        let mut writer =
+            TickWriter { format: self.format, lines: LineWriter::new(), group_columns, alerts: HashMap::new() };
         if self.format == Format::Csv {
-            let groups = group_columns.iter().map(|column| csv_text(column));
+            let groups = writer.group_columns.iter().map(|column| csv_text(column));
             let (first, last) = (["trigger", "time"].map(String::from), ["value", "state", "notice"].map(String::from));
-            lines.csv(first.into_iter().chain(groups).chain(last));
+            writer.lines.csv(first.into_iter().chain(groups).chain(last));
         }
-        let mut charts = Vec::new();
+        let (mut advisor, mut charts, mut totals) = (Advisor::new(history.limits), Vec::new(), Vec::new());
+        let progress = Progress::new("", triggers.len() as u64 * PROGRESS_STEPS);
         for (index, trigger) in triggers.iter().enumerate() {
-            let backtest = prepare(&history, trigger).await?;
-            let mut episodes = Episodes::new(&backtest);
-            replay(&backtest, |outcome| {
-                if self.format == Format::Table || self.chart.is_some() {
-                    episodes.add(outcome);
-                }
+            let replay = async {
+                progress.hide();
+                let backtest = prepare(&history, trigger, &mut advisor).await?;
+                progress.start_step(&trigger.name, index, triggers.len());
+                let episodes = self
+                    .replay(&backtest, &mut writer, |share| {
+                        progress.set_position(((index as f64 + share) * PROGRESS_STEPS as f64) as u64)
+                    })
+                    .await;
+                let episodes = episodes.with_context(|| cannot_replay(trigger))?;
+                progress.hide();
                 if self.format == Format::Table {
-                    return;
+                    let gap = if totals.is_empty() { "" } else { "\n" };
+                    writer.lines.text(format_args!("{gap}{}", summary::describe(trigger, &episodes)));
+                    totals.push(summary::Total::of(trigger, &episodes));
                 }
-                let line = TickRecord {
-                    trigger: &trigger.name,
-                    time: outcome.tick,
-                    group: outcome.group.labels(trigger.group_by()),
-                    value: Reported(outcome.reading.value),
-                    state: outcome.phase().name(),
-                    notice: outcome.notice.map(Notice::name),
-                };
-                match self.format {
-                    Format::Jsonl | Format::Table => lines.json(&line),
-                    Format::Csv => {
-                        let cells = outcome.group.cells(trigger.group_by());
-                        let place = |column| trigger.group_by().iter().position(|own| own == column);
-                        let groups = group_columns
-                            .iter()
-                            .map(|&column| place(column).map(|at| csv_text(&cells[at])).unwrap_or_default());
-                        let rest = [
-                            csv_value(line.value.0),
-                            line.state.to_owned(),
-                            line.notice.unwrap_or_default().to_owned(),
-                        ];
-                        lines
-                            .csv([csv_text(line.trigger), line.time.to_string()].into_iter().chain(groups).chain(rest));
-                    }
+                if self.chart.is_some() {
+                    charts.push(
+                        Chart::of_backtest(&backtest, &episodes, None).await.with_context(|| cannot_replay(trigger))?,
+                    );
                 }
-            })
-            .await?;
-            if self.format == Format::Table {
-                let gap = if index > 0 { "\n" } else { "" };
-                lines.text(format_args!("{gap}{}", summary::describe(trigger, &episodes)));
-            }
-            if self.chart.is_some() {
-                charts.push(
-                    Chart::of_backtest(&backtest, &episodes, None).await.with_context(|| cannot_replay(trigger))?,
-                );
+                anyhow::Ok(())
+            };
+            if let Err(error) = replay.await {
+                progress.hide();
+                output::exit_code(&error);
+                has_failed = true;
             }
         }
-        if let Some(path) = &self.chart {
+        drop(progress);
+        if totals.len() > 1 && triggers.iter().any(Trigger::is_rule) {
+            writer.lines.text(format_args!("\n{}", summary::overview(totals, triggers.len())));
+        }
+        if let Some(path) = self.chart.as_ref().filter(|_| !charts.is_empty()) {
             output::write_charts(path, &charts)?;
         }
-        Ok(lines.finish()?)
+        writer.lines.finish()?;
+        if has_failed { Err(AlreadyReported.into()) } else { Ok(()) }
+    }
+
+    /// `progress` is called with the share of the ticks that is done.
+    async fn replay<'a>(
+        &self,
+        backtest: &Backtest<'a>,
+        writer: &mut TickWriter<'_>,
+        progress: impl Fn(f64),
+    ) -> Result<Episodes<'a>, SourceError> {
+        let (Backtest { source, trigger, limits, span }, mut groups) = (*backtest, Groups::default());
+        let mut episodes = Episodes::new(backtest);
+        writer.alerts.clear();
+        progress(0.0);
+        let mut runs =
+            Runs::of(source, trigger, backtest.ticks().filter(|&tick| trigger.schedule.is_active(tick)), limits);
+        while let Some(readings) = runs.next().await? {
+            for tick in 0..readings.ticks.len() {
+                evaluate::apply(
+                    source,
+                    trigger,
+                    &mut groups,
+                    (&readings, tick),
+                    limits,
+                    Outcomes::All,
+                    &mut |outcome: &Outcome| {
+                        if self.format == Format::Table || self.chart.is_some() {
+                            episodes.add(outcome);
+                        }
+                        if self.format != Format::Table {
+                            writer.write(trigger, outcome);
+                        }
+                    },
+                )?;
+            }
+            progress((readings.ticks[readings.ticks.len() - 1] - span.from).as_seconds() / span.length().as_seconds());
+        }
+        Ok(episodes)
     }
 }

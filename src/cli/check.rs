@@ -8,25 +8,28 @@ use anyhow::Result;
 use clap::Args;
 
 use super::ConfigOption;
+use super::given::{GivenFiles, RuleOptions};
 use super::history::open_source;
 use super::output::{self, AlreadyReported};
-use crate::backtest::advice::{Advisor, unseen_columns};
+use crate::backtest::advice::{Advisor, unseen_in};
 use crate::model::wording::{count, quote};
 use crate::model::{Duration, Limits, Time, Window};
 
 use crate::config::{self, Config, Setup};
 use crate::evaluate;
 use crate::source::SourceError;
-use crate::trigger::{self, LOCAL_SOURCE, Trigger};
+use crate::trigger::{LOCAL_SOURCE, Trigger};
 use crate::yaml::Report;
 
 #[derive(Args)]
 pub struct Check {
-    /// Check only these trigger files or folders, and no configuration unless with --config or --show-query
+    /// Check only these trigger files, rule files or folders, and no configuration unless with --config, --source or --show-query
     paths: Vec<PathBuf>,
     /// Ask the remote sources for their columns, and print the queries that each trigger sends them
     #[arg(long)]
     show_query: bool,
+    #[command(flatten)]
+    rules: RuleOptions,
     #[command(flatten)]
     config: ConfigOption,
 }
@@ -35,12 +38,19 @@ impl Check {
     pub async fn run(self) -> Result<()> {
         let mut report = Report::default();
         let path = &self.config.config_path;
-        let given = |limits: &Limits, report: &mut Report| {
-            let files = trigger::find_files(&self.paths, |path| !trigger::is_test_file(path), report);
-            trigger::load_files(&files, limits.yaml_bytes, report)
+        let asks_sources = self.show_query || self.rules.source.is_some();
+        let mut notes = Vec::new();
+        let mut given = |limits: &Limits, report: &mut Report, needs_source: bool| {
+            let files = GivenFiles::find(&self.paths, limits.yaml_bytes, report);
+            let has_source = needs_source && !files.rules.is_empty();
+            let rules = files.rules(&if has_source { self.rules.source(&self.config)? } else { String::new() }, report);
+            notes = rules.notes();
+            let mut triggers = Vec::from_iter(files.triggers(report).into_iter().chain(rules.into_triggers()));
+            self.rules.pick(&mut triggers)?;
+            anyhow::Ok(triggers)
         };
-        let triggers = if !self.paths.is_empty() && path == Path::new(config::DEFAULT_PATH) && !self.show_query {
-            let triggers = given(&Limits::default(), &mut report);
+        let triggers = if !self.paths.is_empty() && path == Path::new(config::DEFAULT_PATH) && !asks_sources {
+            let triggers = given(&Limits::default(), &mut report, false)?;
             report.0.extend(triggers.iter().flat_map(Trigger::evaluation_errors));
             triggers.len()
         } else {
@@ -49,18 +59,19 @@ impl Check {
                 Setup::load(path, &mut report)
             } else {
                 let config = Config::load(path, &mut report);
-                let triggers = given(&config.limits, &mut report);
+                let triggers = given(&config.limits, &mut report, true)?;
                 Setup::new(config, triggers, &mut report)
             };
+            notes.extend(setup.notes.iter().cloned());
             report.0.extend(setup.triggers.values().flat_map(|trigger| trigger.evaluation_errors()));
             check_against_stored_rows(&setup, &mut report).await;
             show_longer_retention(&setup)?;
-            if self.show_query && report.errors() == 0 {
-                show_queries(&setup, &mut report).await?;
+            if asks_sources && report.errors() == 0 {
+                ask_sources(&setup, self.show_query, &mut report).await?;
             }
             setup.triggers.len()
         };
-
+        notes.iter().try_for_each(|note| output::print(format_args!("note: {note}")))?;
         let (errors, warnings) = (report.errors(), report.0.len() - report.errors());
         if !report.0.is_empty() {
             output::print(format_args!("{report}\n"))?;
@@ -89,8 +100,9 @@ fn show_longer_retention(setup: &Setup) -> Result<()> {
     Ok(())
 }
 
-/// Prints the queries for each remote trigger's next tick. Reports an error if a source cannot list its columns.
-async fn show_queries(setup: &Setup, report: &mut Report) -> Result<()> {
+/// Checks each remote trigger against the names that its source has, and reports an error if that cannot list them.
+/// With `shows_queries`, also prints the queries for its next tick.
+async fn ask_sources(setup: &Setup, shows_queries: bool, report: &mut Report) -> Result<()> {
     let (mut datasets, mut down) = (HashMap::new(), HashSet::new());
     for trigger in setup.enabled() {
         let Some(source) = setup.config.sources.get(&trigger.source).filter(|_| !down.contains(&trigger.source)) else {
@@ -107,8 +119,11 @@ async fn show_queries(setup: &Setup, report: &mut Report) -> Result<()> {
             }
             Err(error) => report.push(trigger.origin.error("dataset", error.to_string())),
             Ok(names) => {
-                let unseen = unseen_columns(trigger.terms(), names);
+                let unseen = unseen_in(trigger, names);
                 report.0.extend(unseen.into_iter().map(|(key, text)| trigger.origin.warning(key, text)));
+                if !shows_queries {
+                    continue;
+                }
                 let tick = trigger.schedule.next(Time::now()).unwrap_or(Time::now());
                 let queries = evaluate::queries(&**source, trigger, tick).await.join("\n\n");
                 let (name, source) = (quote(&trigger.name), quote(&trigger.source));
@@ -124,7 +139,8 @@ async fn check_against_stored_rows(setup: &Setup, report: &mut Report) {
     let Ok(source) = open_source(&setup.config, LOCAL_SOURCE) else { return };
     let mut advisor = Advisor::new(setup.config.limits);
     for trigger in setup.enabled().filter(|trigger| !setup.source(&trigger.source).is_remote()) {
-        let extent = source.extent(trigger.selection()).await.ok().flatten().unwrap_or(Window::ALL);
+        let Some(selection) = trigger.selection() else { continue };
+        let extent = source.extent(selection).await.ok().flatten().unwrap_or(Window::ALL);
         let recent = Window::ending(extent.to, (trigger.duration() * 2).max(Duration::hours(1)));
         report.0.extend(advisor.warnings(&*source, trigger, recent).await);
     }

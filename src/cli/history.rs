@@ -31,7 +31,7 @@ pub struct HistoryOptions {
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     to: Option<String>,
     #[command(flatten)]
-    config: ConfigOption,
+    pub config: ConfigOption,
     #[command(flatten, next_help_heading = "Data files")]
     read: ReadOptions,
 }
@@ -51,13 +51,14 @@ impl History {
 }
 
 impl HistoryOptions {
-    /// Opens the sources that `terms` read. Each term is paired with the name of its source.
-    pub fn open(&self, terms: &[(&str, &Term)]) -> Result<History> {
+    /// Opens the sources with these `names`. Of a data file, it reads what `terms` need.
+    pub fn open(&self, names: &[&str], terms: &[&Term]) -> Result<History> {
         let period = Period { from: self.time("--from", &self.from)?, to: self.time("--to", &self.to)? };
         if period.from.zip(period.to).is_some_and(|(from, to)| from >= to) {
             return Err(UsageError("--from must be earlier than --to".to_owned()).into());
         }
-        let names = terms.iter().map(|(name, _)| (*name).to_owned());
+        let is_remote = names.iter().any(|name| *name != LOCAL_SOURCE);
+        let names = names.iter().map(|&name| name.to_owned());
         if let Some(path) = &self.data {
             let is_named = self.config.config_path != Path::new(config::DEFAULT_PATH);
             let limits = if is_named { self.config.load(&["limits"])?.limits } else { Limits::default() };
@@ -67,7 +68,7 @@ impl HistoryOptions {
             return Ok(History { limits, period, sources: names.map(|name| (name, file.clone())).collect() });
         }
         let mut keys = vec!["data_dir", "memory_mib", "limits"];
-        keys.extend(terms.iter().any(|(name, _)| *name != LOCAL_SOURCE).then_some("sources"));
+        keys.extend(is_remote.then_some("sources"));
         let config = self.config.load(&keys)?;
         let names: std::collections::BTreeSet<String> = names.collect();
         let sources =
@@ -130,9 +131,9 @@ fn is_numeric(filter: &&Filter) -> bool {
     is_bound && filter.operands.iter().all(|operand| operand.number.is_some())
 }
 
-fn wanted(terms: &[(&str, &Term)]) -> WantedColumns {
+fn wanted(terms: &[&Term]) -> WantedColumns {
     let (mut numbers, mut labels, mut other_text) = (Vec::new(), Vec::new(), false);
-    for (_, term) in terms {
+    for term in terms {
         let is_counted = term.calculation.aggregate().is_count() && term.steps.is_none();
         if is_counted { &mut labels } else { &mut numbers }.extend(term.selection.column.clone());
         labels

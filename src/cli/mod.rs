@@ -7,6 +7,7 @@ mod check;
 mod client;
 mod completions;
 mod datasets;
+mod given;
 mod history;
 mod import_data;
 mod import_honeycomb;

@@ -148,6 +148,7 @@ impl LineWriter {
 pub struct Progress {
     bar: ProgressBar,
     started: std::time::Instant,
+    last_line: std::cell::Cell<std::time::Instant>,
 }
 
 impl Progress {
@@ -158,7 +159,28 @@ impl Progress {
             .with_style(style)
             .with_message(one_line(what))
             .with_finish(ProgressFinish::AndClear);
-        Progress { bar, started: std::time::Instant::now() }
+        let started = std::time::Instant::now();
+        Progress { bar, started, last_line: started.into() }
+    }
+
+    /// Names the one of `count` things that is being worked on. Without a terminal, slow work gets a line now and then.
+    pub fn start_step(&self, name: &str, index: usize, count: usize) {
+        const LINE_EVERY: std::time::Duration = std::time::Duration::from_secs(5);
+        let place = format!("{} ({} of {count})", one_line(name), index + 1);
+        if self.bar.is_hidden() && self.last_line.get().elapsed() >= LINE_EVERY {
+            eprint(format_args!("replaying {place}"));
+            self.last_line.set(std::time::Instant::now());
+        }
+        if self.started.elapsed().as_millis() > 500 || count == 1 {
+            self.bar.set_message(if count > 1 { place } else { one_line(name) });
+        }
+    }
+
+    /// Takes the bar off the screen until its next change, so that other text can be printed.
+    pub fn hide(&self) {
+        if !self.bar.is_hidden() {
+            _ = write!(io::stderr(), "\r\x1b[2K");
+        }
     }
 
     pub fn set_position(&self, position: u64) {

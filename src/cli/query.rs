@@ -66,7 +66,7 @@ impl QueryCommand {
                 by_series: None,
             },
         );
-        let history = self.history.open(&[(&self.source, &term)])?;
+        let history = self.history.open(&[&self.source], &[&term])?;
         let source = history.source(&self.source);
         if source.is_remote() {
             source.check(&term).map_err(anyhow::Error::msg)?;

@@ -29,12 +29,47 @@ pub fn with_share(time: Duration, span: Window) -> String {
 
 pub fn heading(trigger: &Trigger) -> String {
     let Trigger { name, schedule, policy, .. } = trigger;
-    one_line(&format!(
-        "{name}: {} over {}, {schedule}, {}",
-        trigger.calculation(),
-        trigger.duration(),
-        policy.threshold
-    ))
+    one_line(&format!("{name}: {}, {schedule}, {}", trigger.describe(), policy.threshold))
+}
+
+/// One trigger's line in the overview of many.
+pub struct Total {
+    alerts: usize,
+    cells: Vec<String>,
+}
+
+impl Total {
+    pub fn of(trigger: &Trigger, episodes: &Episodes) -> Total {
+        let (Episodes { alerts, span, time_firing, .. }, name) = (episodes, trigger.name.clone());
+        let severity =
+            episodes.listed.iter().map(|episode| episode.severity).max().map_or("", |severity| severity.name());
+        let cells = vec![
+            name,
+            severity.to_owned(),
+            alerts.to_string(),
+            per_week(*alerts, *span),
+            with_share(*time_firing, *span),
+        ];
+        Total { alerts: *alerts, cells }
+    }
+}
+
+/// The rules that fired, the noisiest first. There were `tried` in all, of which those without a total failed.
+pub fn overview(mut totals: Vec<Total>, tried: usize) -> String {
+    let failed = Some(tried - totals.len())
+        .filter(|&failed| failed > 0)
+        .map(|failed| format!(", and {failed} could not be replayed"));
+    totals.retain(|total| total.alerts > 0);
+    totals.sort_by_key(|total| std::cmp::Reverse(total.alerts));
+    let heading =
+        format!("Of {}, {} would have fired{}.", count(tried, "rule"), totals.len(), failed.unwrap_or_default());
+    if totals.is_empty() {
+        return heading;
+    }
+    format!(
+        "{heading}\n\n{}",
+        table(["rule", "severity", "alerts", "a week", "firing"], totals.into_iter().map(|total| total.cells))
+    )
 }
 
 pub fn describe(trigger: &Trigger, episodes: &Episodes) -> String {
@@ -43,7 +78,9 @@ pub fn describe(trigger: &Trigger, episodes: &Episodes) -> String {
     let from = span.to - length_of(span);
     let blank = episodes.outcomes_without_data;
     let mut facts = vec![("span", format!("{from} to {} ({})", span.to, length_of(span).rough()))];
-    if is_grouped {
+    if trigger.alerts_on_presence() {
+        facts.push(("groups", format!("{}, of which {} fired", episodes.groups.len(), episodes.fired.len())));
+    } else if is_grouped {
         facts.push(("ticks", episodes.ticks.to_string()));
         facts.push(("groups", format!("{}, of which {} fired", episodes.groups.len(), episodes.fired.len())));
         facts.push(("no data", format!("{blank} of the groups' {}", count(episodes.outcomes, "tick"))));
@@ -84,7 +121,12 @@ fn list(trigger: &Trigger, episodes: &Episodes) -> String {
 
 fn nearest_miss(trigger: &Trigger, episodes: &Episodes) -> String {
     let Some(extreme) = &episodes.extreme else {
-        return "Nothing would have fired: no tick had a value to judge.".to_owned();
+        let cause = if trigger.alerts_on_presence() {
+            "the expression never gave a series"
+        } else {
+            "no tick had a value to judge"
+        };
+        return format!("Nothing would have fired: {cause}.");
     };
     let mut place = format!("{} at {}", number(extreme.value), extreme.tick);
     if !extreme.group.values().is_empty() {

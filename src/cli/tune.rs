@@ -1,47 +1,56 @@
 //! `ratewatch tune`.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
 
 use super::backtest::{load_triggers, open_history, prepare};
+use super::given::RuleOptions;
 use super::history::HistoryOptions;
 use super::output::{self, Progress, UsageError};
 use super::summary::{heading, length_of, per_week, with_share};
+use crate::backtest::advice::Advisor;
 use crate::backtest::tune::{AlertRate, ThresholdTrial, tune};
 use crate::model::Duration;
 use crate::model::rounding::difference;
 use crate::model::wording::{count, quote, suggest};
-use crate::trigger::Trigger;
+use crate::promql::Comparison;
+use crate::trigger::{Bound, Trigger};
 
 #[derive(Args)]
 pub struct Tune {
-    /// A trigger file, or a folder of them
+    /// A trigger file or a Prometheus rule file, or a folder of them
     trigger: PathBuf,
     /// How often it should alert, such as `2/7d` or `2/week`
     #[arg(long, value_name = "N/DURATION")]
     alerts: AlertRate,
-    /// The trigger to tune, if there are several
-    #[arg(long)]
-    name: Option<String>,
+    #[command(flatten)]
+    rules: RuleOptions,
     #[command(flatten)]
     history: HistoryOptions,
 }
 
 impl Tune {
     pub async fn run(self) -> Result<()> {
-        let triggers = load_triggers(std::slice::from_ref(&self.trigger))?;
+        let (triggers, _) = load_triggers(std::slice::from_ref(&self.trigger), &self.rules, &self.history.config)?;
         let trigger = self.pick(&triggers)?;
         let history = open_history(&self.history, std::slice::from_ref(trigger))?;
         let Some(with_limit) = &trigger.with_limit() else {
             let threshold = trigger.policy.threshold.mildest();
+            if threshold.bounds == [Bound::ANY] {
+                bail!(
+                    "{} does not end in a comparison with a number, so there is no limit to move",
+                    quote(&trigger.name)
+                );
+            }
             bail!(
                 "{} alerts when it is {threshold}, so there is no limit to move; try `for` in a backtest",
                 quote(&trigger.name)
             );
         };
-        let backtest = prepare(&history, with_limit).await?;
+        let backtest = prepare(&history, with_limit, &mut Advisor::new(history.limits)).await?;
         let target = |trial: &ThresholdTrial| {
             trigger.objective().map(|_| difference(100.0, trial.threshold.mildest().bounds[0].limit))
         };
@@ -90,20 +99,42 @@ impl Tune {
         } else {
             output::print(format_args!("This gives {given}:"))?;
         }
-        Ok(output::print(
-            target(chosen).map_or(format!("threshold: {}", chosen.yaml()), |target| format!("target: {target}")),
-        )?)
+        let comparison =
+            trigger.promql().filter(|promql| !promql.has_threshold).and_then(|it| it.expression.comparison.as_ref());
+        let line = match (comparison, target(chosen)) {
+            (Some(Comparison { left_side, operator, .. }), _) => {
+                let text = format!("{left_side} {operator} {}", chosen.threshold.mildest().bounds[0].limit);
+                // A comment at the end of the left side would swallow the comparison.
+                let text =
+                    if left_side.contains('#') { text.replacen(left_side, &format!("{left_side}\n"), 1) } else { text };
+                serde_yaml::to_string(&BTreeMap::from([(trigger.calculation_key(), text)]))?.trim_end().to_owned()
+            }
+            (_, Some(target)) => format!("target: {target}"),
+            _ => format!("threshold: {}", chosen.yaml()),
+        };
+        Ok(output::print(line)?)
     }
 
+    /// `triggers` are those that `--name` has left.
     fn pick<'a>(&self, triggers: &'a [Trigger]) -> Result<&'a Trigger, UsageError> {
-        let hint = |name| suggest(name, triggers.iter().map(|trigger| trigger.name.as_str()));
-        match (&self.name, triggers) {
-            (None, [only]) => Ok(only),
-            (None, _) => {
-                Err(UsageError(format!("there are {} triggers, so --name is needed; {}", triggers.len(), hint(""))))
+        let cause = match (triggers, &self.rules.name) {
+            ([only], _) => return Ok(only),
+            (_, None) => {
+                let hint = suggest("", triggers.iter().map(|trigger| trigger.name.as_str()));
+                format!("there are {} triggers, so --name is needed; {hint}", triggers.len())
             }
-            (Some(name), _) => (triggers.iter().find(|trigger| trigger.name == *name))
-                .ok_or_else(|| UsageError(format!("no trigger is named {}; {}", quote(name), hint(name)))),
-        }
+            (_, Some(name)) => {
+                let each = triggers.iter().map(|rule| {
+                    format!("\n  --name {}  ({}, {})", rule.id, rule.origin.place(), rule.policy.threshold)
+                });
+                format!(
+                    "{} rules are named {}; pick one by its id:{}",
+                    triggers.len(),
+                    quote(name),
+                    String::from_iter(each)
+                )
+            }
+        };
+        Err(UsageError(cause))
     }
 }

@@ -59,8 +59,8 @@ impl Assignment {
     /// The key that the trigger's state is stored under.
     pub fn key_of(&self, setup: &Setup, trigger: &Trigger) -> String {
         match &self.own {
-            Some(own) if !setup.source(&trigger.source).is_remote() => local_key(&trigger.name, own),
-            _ => trigger.name.clone(),
+            Some(own) if !setup.source(&trigger.source).is_remote() => local_key(&trigger.id, own),
+            _ => trigger.id.clone(),
         }
     }
 
@@ -68,7 +68,7 @@ impl Assignment {
     pub fn runner(&self, setup: &Setup, trigger: &Trigger) -> Option<&Member> {
         match setup.source(&trigger.source).is_remote() {
             false => self.members.iter().find(|member| self.is_own(member)),
-            true => self.choose(&trigger.name, |work| work.triggers.contains(&trigger.name)),
+            true => self.choose(&trigger.id, |work| work.triggers.contains(&trigger.id)),
         }
     }
 

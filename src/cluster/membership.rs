@@ -143,7 +143,7 @@ impl Membership {
 
 fn loaded_work(setup: &Setup) -> LoadedWork {
     let shared = setup.enabled().filter(|trigger| setup.source(&trigger.source).is_remote());
-    let triggers = shared.map(|trigger| trigger.name.clone()).collect();
+    let triggers = shared.map(|trigger| trigger.id.clone()).collect();
     LoadedWork { triggers, recipients: setup.config.recipients.keys().cloned().collect() }
 }
 

@@ -11,6 +11,7 @@ use serde::de::IgnoredAny;
 use url::Url;
 
 use super::heartbeat::{Heartbeat, RawHeartbeat};
+use super::rule_files::{RawRuleFiles, RuleFiles, read_rule_files};
 use super::targets::{RawTarget, Target, read_targets};
 use super::tls::{RawTls, read_tls};
 use super::variables::substitute;
@@ -49,6 +50,10 @@ pub struct RawConfig {
     data_dir: Option<PathBuf>,
     /// Trigger files, and folders that are searched for them. Default: `triggers`.
     triggers: Option<List<PathBuf>>,
+    /// Prometheus's rule files, with the source that evaluates them.
+    #[schemars(with = "Option<List<RawRuleFiles>>")]
+    #[serde(rename = "prometheus_rules")]
+    _prometheus_rules: Option<IgnoredAny>,
     /// How long rows are kept after they arrive; longer where a trigger looks further back. Default: `7d`.
     retention: Option<Duration>,
     /// How long state changes and deliveries are kept. Default: `30d`.
@@ -131,6 +136,7 @@ pub struct Config {
     pub allowed_hosts: Vec<String>,
     pub data_dir: PathBuf,
     pub triggers: Vec<PathBuf>,
+    pub rule_files: Vec<RuleFiles>,
     /// The folder that is read, if it exists, when `triggers` is not written.
     pub default_triggers: Option<PathBuf>,
     /// The files that `${file:PATH}` has read.
@@ -235,6 +241,14 @@ impl Config {
         if self.tls.is_some() { "https" } else { "http" }
     }
 
+    /// A link to `path` on this service.
+    pub fn link(&self, path: &str) -> String {
+        match &self.public_url {
+            Some(url) => format!("{}{path}", url.as_str().trim_end_matches('/')),
+            None => format!("{}://{}{path}", self.scheme(), crate::net::reachable(self.listen)),
+        }
+    }
+
     /// The default folder of triggers, if none is named and it did not exist when the configuration was read.
     pub fn missing_trigger_folder(&self) -> Option<&PathBuf> {
         self.default_triggers.as_ref().filter(|_| self.triggers.is_empty())
@@ -265,6 +279,7 @@ fn read_config(yaml: &mut Section) -> Config {
     let default_triggers = raw.triggers.is_none().then(|| yaml.folder.join("triggers"));
     let written = raw.triggers.unwrap_or_default().0.into_iter().map(|path| yaml.folder.join(path));
     let triggers = written.chain(default_triggers.clone().filter(|folder| folder.exists())).collect();
+    let catch_up = raw.catch_up.unwrap_or(Duration::hours(1));
     Config {
         listen,
         grpc_listen,
@@ -273,16 +288,17 @@ fn read_config(yaml: &mut Section) -> Config {
         allowed_hosts: raw.allowed_hosts.0,
         data_dir: yaml.folder.join(raw.data_dir.unwrap_or("data".into())),
         triggers,
+        rule_files: read_rule_files(yaml),
         default_triggers,
         included: Vec::new(),
         labels: raw.labels,
         retention: raw.retention.unwrap_or(Duration::days(7)),
         history_retention: raw.history_retention.unwrap_or(Duration::days(30)),
-        catch_up: raw.catch_up.unwrap_or(Duration::hours(1)),
+        catch_up,
         memory: raw.memory_mib.unwrap_or(1_024).saturating_mul(1 << 20),
         collect_host: raw.collect_host,
         scrape: read_targets(yaml),
-        recipients: notify::read_recipients(yaml),
+        recipients: notify::read_recipients(yaml, catch_up),
         recipient_names: names_under(yaml, "recipients").chain([CONSOLE.to_owned()]).collect(),
         sources: read_sources(yaml, raw.limits),
         source_names: names_under(yaml, "sources").collect(),

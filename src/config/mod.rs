@@ -2,6 +2,7 @@
 
 mod file;
 mod heartbeat;
+mod rule_files;
 mod setup;
 mod targets;
 mod tls;

@@ -1,5 +1,6 @@
 //! A configuration together with its triggers, checked against each other.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,7 +10,9 @@ use tokio::sync::watch;
 
 use super::Config;
 use crate::evaluate;
+use crate::import::prometheus::Rules;
 use crate::model::Duration;
+use crate::model::wording::{quote, suggest};
 use crate::source::{FileSource, Source};
 use crate::store::{LongerRetention, Retention};
 use crate::trigger::{self, Term, Trigger};
@@ -17,10 +20,12 @@ use crate::yaml::Report;
 
 pub struct Setup {
     pub config: Config,
-    /// By name, in the order of the files. Includes disabled ones.
+    /// By id, in the order of the files. Includes disabled ones.
     pub triggers: IndexMap<String, Arc<Trigger>>,
     /// The embedded store. It has no rows until whoever opens the store puts it here.
     pub local: Arc<dyn Source>,
+    /// What `check` has to say of the rule files.
+    pub notes: Vec<String>,
 }
 
 /// The setup that runs. A reload replaces it whole.
@@ -49,25 +54,32 @@ impl Setup {
     /// The result is fit to run only if no error was added to `report`.
     pub fn load(path: &Path, report: &mut Report) -> Setup {
         let config = Config::load(path, report);
-        let triggers =
-            trigger::load_files(&Setup::trigger_files(path, &config, report), config.limits.yaml_bytes, report);
-        Setup::new(config, triggers, report)
+        let max_bytes = config.limits.yaml_bytes;
+        let mut triggers = trigger::load_files(&Setup::trigger_files(path, &config, report), max_bytes, report);
+        let mut rules = Rules::default();
+        for entry in &config.rule_files {
+            rules.add_files(&entry.find(report), &entry.settings, max_bytes, report);
+        }
+        let notes = rules.notes();
+        triggers.extend(rules.into_triggers());
+        Setup { notes, ..Setup::new(config, triggers, report) }
     }
 
+    /// The configuration and rule files may lie among the triggers.
     pub fn trigger_files(config_path: &Path, config: &Config, report: &mut Report) -> Vec<PathBuf> {
-        let config_path = config_path.canonicalize().ok();
-        trigger::find_files(
-            &config.triggers,
-            |path| !trigger::is_test_file(path) && path.canonicalize().ok() != config_path,
-            report,
-        )
+        let rule_files = config.rule_files.iter().flat_map(|entry| entry.find(&mut Report::default()));
+        let others = HashSet::<PathBuf>::from_iter(
+            rule_files.chain([config_path.to_owned()]).filter_map(|path| path.canonicalize().ok()),
+        );
+        let is_wanted =
+            |path: &Path| !trigger::is_test_file(path) && !path.canonicalize().is_ok_and(|path| others.contains(&path));
+        trigger::find_files(&config.triggers, is_wanted, report)
     }
 
     pub fn new(config: Config, mut triggers: Vec<Trigger>, report: &mut Report) -> Setup {
+        let url = config.link("");
         for trigger in &mut triggers {
-            for (name, value) in &config.labels {
-                trigger.labels.entry(name.clone()).or_insert_with(|| value.clone());
-            }
+            trigger.inherit(&config.labels, &url);
             report.0.extend(config.unknown_recipients(trigger));
             match config.source(&trigger.source) {
                 Ok(Some(source)) => report.0.extend(evaluate::unsupported(&*source, trigger)),
@@ -79,14 +91,29 @@ impl Setup {
         }
         Setup {
             config,
-            triggers: triggers.into_iter().map(|trigger| (trigger.name.clone(), Arc::new(trigger))).collect(),
+            triggers: triggers.into_iter().map(|trigger| (trigger.id.clone(), Arc::new(trigger))).collect(),
             local: Arc::new(FileSource::default()),
+            notes: Vec::new(),
         }
     }
 
     /// The source that a loaded trigger names.
     pub fn source(&self, name: &str) -> &Arc<dyn Source> {
         self.config.sources.get(name).unwrap_or(&self.local)
+    }
+
+    /// The triggers with this name or id. Prometheus rules may share a name.
+    pub fn named(&self, name: &str) -> impl Iterator<Item = &Arc<Trigger>> {
+        self.triggers.values().filter(move |trigger| trigger.name == name || trigger.id == name)
+    }
+
+    /// The trigger with this id, or else the first with this name.
+    pub fn find(&self, name: &str) -> Result<&Arc<Trigger>, String> {
+        self.triggers.get(name).or_else(|| self.named(name).next()).ok_or_else(|| {
+            let names =
+                indexmap::IndexSet::<&str>::from_iter(self.triggers.values().map(|trigger| trigger.name.as_str()));
+            format!("there is no trigger {}; {}", quote(name), suggest(name, names))
+        })
     }
 
     pub fn enabled(&self) -> impl Iterator<Item = &Arc<Trigger>> {
@@ -125,9 +152,6 @@ impl Setup {
 
     /// A link to `path` on this service.
     pub fn link(&self, path: &str) -> String {
-        match &self.config.public_url {
-            Some(url) => format!("{}{path}", url.as_str().trim_end_matches('/')),
-            None => format!("{}://{}{path}", self.config.scheme(), crate::net::reachable(self.config.listen)),
-        }
+        self.config.link(path)
     }
 }

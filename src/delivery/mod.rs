@@ -5,6 +5,7 @@ mod attempt;
 mod fallback;
 mod order;
 mod pacer;
+mod refresh;
 mod retry;
 mod worker;
 

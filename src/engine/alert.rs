@@ -32,6 +32,9 @@ pub struct Incident {
     pub since: Time,
     pub severity: Severity,
     pub reason: Reason,
+    /// The tick at which it began to fire. Format versions before 3 did not store it.
+    #[serde(default)]
+    fired_at: Option<Time>,
     notified_at: Time,
     /// The first of the consecutive ticks that did not cross the threshold.
     clear_since: Option<Time>,
@@ -136,7 +139,10 @@ impl GroupState {
         if !is_usable(policy, reading, firing) {
             return (Some(self.clone()), None);
         }
-        let absent_since = (is_grouped && !reading.is_present).then(|| self.absent_since.unwrap_or(tick));
+        // A group that alerts by being there is not missed when it goes, so only its alert keeps it known.
+        let is_transient = reading.on_presence.is_some();
+        let absent_since =
+            (is_grouped && !reading.is_present && !is_transient).then(|| self.absent_since.unwrap_or(tick));
         if absent_since.is_some_and(|since| tick - since >= policy.forget_after) {
             return (None, firing.map(|_| Notice::Resolved(Reason::Gone)));
         }
@@ -153,7 +159,7 @@ impl GroupState {
                 }
             },
         };
-        (Some(GroupState { phase, absent_since }), notice)
+        ((!is_transient || phase != Phase::Ok).then_some(GroupState { phase, absent_since }), notice)
     }
 
     /// Clamps the timers to `now`. Needed after the system clock was set far back.
@@ -162,8 +168,14 @@ impl GroupState {
             Phase::Ok => Vec::new(),
             Phase::Pending { since } => vec![since],
             Phase::Firing(incident) => {
-                let Incident { notified_at, clear_since, blank_since, milder_since, .. } = &mut **incident;
-                [notified_at].into_iter().chain(clear_since).chain(blank_since).chain(milder_since).collect()
+                let Incident { fired_at, notified_at, clear_since, blank_since, milder_since, .. } = &mut **incident;
+                [notified_at]
+                    .into_iter()
+                    .chain(fired_at)
+                    .chain(clear_since)
+                    .chain(blank_since)
+                    .chain(milder_since)
+                    .collect()
             }
         };
         timers.into_iter().chain(&mut self.absent_since).for_each(|timer| *timer = now.min(*timer));
@@ -172,7 +184,22 @@ impl GroupState {
 
 impl Incident {
     fn new(since: Time, severity: Severity, reason: Reason, notified_at: Time) -> Incident {
-        Incident { since, severity, reason, notified_at, clear_since: None, blank_since: None, milder_since: None }
+        let fired_at = Some(notified_at);
+        Incident {
+            since,
+            severity,
+            reason,
+            fired_at,
+            notified_at,
+            clear_since: None,
+            blank_since: None,
+            milder_since: None,
+        }
+    }
+
+    /// The tick at which it began to fire, once `for` was over.
+    pub fn fired_at(&self) -> Time {
+        self.fired_at.unwrap_or(self.since)
     }
 
     fn step(
@@ -223,15 +250,15 @@ impl Incident {
 fn judge(policy: &AlertPolicy, reading: &Reading, firing: Option<Severity>) -> Verdict {
     match (reading.value, policy.on_no_data) {
         _ if reading.is_exempt => Verdict::Clear(Reason::Threshold),
-        (Some(_), _) => match reading.severity(&policy.threshold, firing) {
-            Some(severity) => Verdict::Crossed(severity, Reason::Threshold),
-            None => Verdict::Clear(Reason::Threshold),
-        },
-        (None, OnNoData::Keep) => Verdict::NoData,
-        (None, OnNoData::Ok) => Verdict::Clear(Reason::NoData),
-        (None, OnNoData::Alert) => {
-            Verdict::Crossed(firing.unwrap_or(policy.threshold.worst().severity), Reason::NoData)
+        (value, _) if value.is_some() || reading.on_presence.is_some() => {
+            match reading.severity(&policy.threshold, firing) {
+                Some(severity) => Verdict::Crossed(severity, Reason::Threshold),
+                None => Verdict::Clear(Reason::Threshold),
+            }
         }
+        (_, OnNoData::Keep) => Verdict::NoData,
+        (_, OnNoData::Ok) => Verdict::Clear(Reason::NoData),
+        (_, OnNoData::Alert) => Verdict::Crossed(firing.unwrap_or(policy.threshold.worst().severity), Reason::NoData),
     }
 }
 

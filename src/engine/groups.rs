@@ -3,6 +3,8 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
+use indexmap::IndexMap;
+
 use super::{GroupState, Notice, OverLimit, Phase, Place, Reading, Readings, Reason, TermExplanation};
 use crate::model::{Group, Time};
 use crate::trigger::{AlertPolicy, Schedule};
@@ -51,6 +53,11 @@ impl Outcome<'_> {
     /// The windows behind the value, for each term.
     pub fn explain(&self) -> Vec<TermExplanation> {
         self.readings.explain(self.position.0, self.position.1)
+    }
+
+    /// The annotations of a Prometheus rule. `None` if the group is not in the result.
+    pub fn rule_annotations(&self) -> Option<IndexMap<String, String>> {
+        self.readings.rule_annotations(self.position.0, self.position.1)
     }
 }
 

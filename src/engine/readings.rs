@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use indexmap::IndexMap;
 use smallvec::SmallVec;
 
-use super::{Completeness, Downtime, TermExplanation, TermReading, TermValues};
+use super::{Completeness, Downtime, SeriesValues, TermExplanation, TermReading, TermValues};
 use crate::model::{Group, Time};
 use crate::trigger::{Combination, Measure, Objective, Severity, Term, Threshold};
 
@@ -19,6 +20,8 @@ pub struct Reading {
     pub completeness: Completeness,
     /// For an objective, which is judged by its own table and not by a threshold.
     pub burn: Option<Burn>,
+    /// For an expression without a threshold: the group alerts with this severity whenever it is present.
+    pub on_presence: Option<Severity>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +40,7 @@ impl Reading {
     #[inline]
     pub fn severity(&self, threshold: &Threshold, firing: Option<Severity>) -> Option<Severity> {
         match self.burn {
+            _ if self.on_presence.is_some() => self.on_presence.filter(|_| self.is_present),
             Some(burn) => burn.crossed_row.map(|row| Objective::severity(row.into())),
             None => threshold.judge(self.value?, firing),
         }
@@ -60,14 +64,23 @@ pub struct Readings<'a> {
     /// For each term, the index of each of `groups` among the term's. Empty if `groups` is every term's list.
     indices: Vec<Vec<Option<usize>>>,
     downtime: Downtime,
+    /// For PromQL, in place of `terms`.
+    series: Option<SeriesValues>,
 }
 
 impl<'a> Readings<'a> {
     /// `terms` has the values of each term of `measure`.
     pub fn new(measure: &'a Measure, ticks: Vec<Time>, terms: Vec<TermValues>, downtime: Downtime) -> Readings<'a> {
         let ungrouped = measure.group_by().is_empty().then(Group::default);
-        let mut readings =
-            Readings { measure, ticks, groups: terms[0].groups.clone(), terms, indices: Vec::new(), downtime };
+        let mut readings = Readings {
+            measure,
+            ticks,
+            groups: terms[0].groups.clone(),
+            terms,
+            indices: Vec::new(),
+            downtime,
+            series: None,
+        };
         let has_same_groups =
             |(values, term): (&TermValues, &Term)| !term.is_shared && values.groups == readings.groups;
         let is_one_list = readings.terms.len() == 1 || readings.terms.iter().zip(&measure.terms).all(has_same_groups);
@@ -81,6 +94,17 @@ impl<'a> Readings<'a> {
             readings.groups = groups.into();
         }
         readings
+    }
+
+    pub fn of_series(measure: &'a Measure, ticks: Vec<Time>, series: SeriesValues) -> Readings<'a> {
+        let (terms, indices, downtime) = Default::default();
+        Readings { measure, ticks, groups: series.groups.clone(), terms, indices, downtime, series: Some(series) }
+    }
+
+    /// The annotations of a Prometheus rule. `None` if the group is not in the result.
+    pub(super) fn rule_annotations(&self, place: Place, tick: usize) -> Option<IndexMap<String, String>> {
+        let Place::At(group) = place else { return None };
+        self.series.as_ref()?.annotations(self.measure.promql()?, group, tick)
     }
 
     pub fn place<'g>(&self, group: &'g Group) -> Place<'g> {
@@ -138,7 +162,7 @@ impl<'a> Readings<'a> {
         if let Some(term) = self.measure.sole_term() {
             let (value, is_present) = self.terms[0].value(term, self.index(0, place), tick);
             let completeness = self.completeness(0, place, tick);
-            return Reading { value, is_present, is_exempt: false, completeness, burn: None };
+            return Reading { value, is_present, is_exempt: false, completeness, burn: None, on_presence: None };
         }
         self.combined(place, tick)
     }
@@ -156,9 +180,23 @@ impl<'a> Readings<'a> {
             is_present |= has_rows && !term.is_shared && is_telling;
         }
         let worst = completenesses.iter().copied().max().unwrap_or(Completeness::Complete);
-        let reading = Reading { value: values[0], is_present, is_exempt: false, completeness: worst, burn: None };
+        let reading = Reading {
+            value: values.first().copied().flatten(),
+            is_present,
+            is_exempt: false,
+            completeness: worst,
+            burn: None,
+            on_presence: None,
+        };
         match &self.measure.combination {
             Combination::Sole => reading,
+            Combination::Promql(promql) => {
+                let found = self.series.as_ref().zip(if let Place::At(group) = place { Some(group) } else { None });
+                let value = found.and_then(|(series, group)| series.value(group, tick));
+                let severity = found.map_or(promql.severity, |(series, group)| series.severity(group));
+                let (is_present, on_presence) = (value.is_some(), (!promql.has_threshold).then_some(severity));
+                Reading { value: value.filter(|value| !value.is_nan()), is_present, on_presence, ..reading }
+            }
             Combination::Formula { formula, only_if } => {
                 let (time, value_of) = (self.ticks[tick], |index: usize| values[index]);
                 let condition = only_if.as_ref().map_or(Some(1.0), |only_if| only_if.evaluate(time, value_of));

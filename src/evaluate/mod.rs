@@ -2,6 +2,7 @@
 //!
 //! The service, `backtest`, `query`, `test`, `tune` and the web page all use this module, so they cannot disagree.
 
+mod promql;
 mod runs;
 mod shared;
 mod term;
@@ -14,7 +15,7 @@ use crate::engine::{Groups, Outcome, Outcomes, Readings, TermWindows, TickInput}
 use crate::model::wording::quote;
 use crate::model::{Duration, Group, Limits, Time, Window};
 use crate::source::{Source, SourceError};
-use crate::trigger::{Measure, Term, Trigger};
+use crate::trigger::{Measure, Promql, Term, Trigger};
 use crate::yaml::Diagnostic;
 
 /// Advances `groups` through the sorted `ticks`, calling `visit` for each group at each tick.
@@ -70,7 +71,10 @@ pub async fn values(
 
 /// The queries that `trigger` sends to a remote source at `tick`, one for each calculation.
 pub async fn queries(source: &dyn Source, trigger: &Trigger, tick: Time) -> Vec<String> {
-    let mut queries = Vec::new();
+    let instant = |promql: &Promql| {
+        format!("# /api/v1/query time={}\n{}", (tick - promql.offset).seconds(), promql.expression.text)
+    };
+    let mut queries = Vec::from_iter(trigger.promql().map(instant));
     for term in trigger.terms() {
         let duration = term.duration.unwrap_or(trigger.duration());
         let windows = TermWindows::new(term, duration, &[tick]).all;
@@ -89,6 +93,9 @@ pub async fn queries(source: &dyn Source, trigger: &Trigger, tick: Time) -> Vec<
 pub fn unsupported(source: &dyn Source, trigger: &Trigger) -> Vec<Diagnostic> {
     let mut causes: Vec<String> = trigger.terms().iter().filter_map(|term| source.check(term).err()).collect();
     causes.dedup();
+    if trigger.promql().is_some() && !source.speaks_promql() {
+        causes.push("there is no PromQL; only a `prometheus` source evaluates that".to_owned());
+    }
     let place = if source.is_remote() { format!("on the source {}, ", quote(&trigger.source)) } else { String::new() };
     causes.iter().map(|cause| trigger.origin.error(trigger.calculation_key(), format!("{place}{cause}"))).collect()
 }

@@ -4,11 +4,15 @@ use super::term::TermReader;
 use crate::engine::{Budget, Panes, Readings, TermValues};
 use crate::model::{Limits, Time, Window};
 use crate::source::{Source, SourceError};
-use crate::trigger::Measure;
+use crate::trigger::{Measure, Promql, Trigger};
 
 /// The limit on groups times windows in a run of several ticks.
 const MAX_CELLS_PER_RUN: usize = 1 << 20;
 const FIRST_RUN_TICKS: usize = 256;
+/// A server answers an expression for this many ticks in one range query: a week of minutes.
+const PROMQL_RUN_TICKS: usize = 11_000;
+/// After a range query has failed, this many shorter ones must work before a longer one is tried again.
+const SUCCESSES_BEFORE_GROWTH: usize = 4;
 
 pub struct Runs<'a, I> {
     source: &'a dyn Source,
@@ -22,11 +26,14 @@ pub struct Runs<'a, I> {
     /// How many ticks to try next.
     length: usize,
     is_long: bool,
+    /// How many more runs of PromQL keep the present length.
+    steady_runs: usize,
 }
 
 impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
     /// `ticks` must be sorted.
     pub fn new(source: &'a dyn Source, measure: &'a Measure, ticks: I, limits: &'a Limits) -> Runs<'a, I> {
+        let length = measure.promql().map_or(FIRST_RUN_TICKS, longest_run);
         Runs {
             source,
             measure,
@@ -34,9 +41,14 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
             limits,
             shared: None,
             waiting: Vec::new(),
-            length: FIRST_RUN_TICKS,
+            length,
             is_long: false,
+            steady_runs: 0,
         }
+    }
+
+    pub fn of(source: &'a dyn Source, trigger: &'a Trigger, ticks: I, limits: &'a Limits) -> Runs<'a, I> {
+        Runs::new(source, &trigger.measure, ticks, limits)
     }
 
     /// `shared` is from [`super::read_shared`].
@@ -58,12 +70,20 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
                 _ => Budget { groups: usize::MAX, cells: MAX_CELLS_PER_RUN, points: self.limits.points },
             };
             match read(self.source, self.measure, self.waiting[..count].to_vec(), budget, self.shared).await {
+                // Servers have many limits, and word them in many ways, so any error may be for the length of the range.
+                Err(_) if count > 1 && self.measure.promql().is_some() => {
+                    (self.length, self.steady_runs) = (count.div_ceil(6), SUCCESSES_BEFORE_GROWTH);
+                }
                 Err(SourceError::OverLimit(_)) if count > 1 => self.length = count.div_ceil(4),
                 // A long run may time out or meet a server's limit where one tick would not, and would do so at every retry.
                 Err(_) if count > 1 && self.source.is_remote() => self.length = 1,
                 Err(error) => return Err(error),
                 Ok(readings) => {
-                    self.length = (MAX_CELLS_PER_RUN / 4 / readings.groups.len().max(1)).clamp(1, count * 2);
+                    self.steady_runs = self.steady_runs.saturating_sub(1);
+                    self.length = match self.measure.promql() {
+                        Some(promql) => (if self.steady_runs > 0 { count } else { count * 2 }).min(longest_run(promql)),
+                        None => (MAX_CELLS_PER_RUN / 4 / readings.groups.len().max(1)).clamp(1, count * 2),
+                    };
                     self.waiting.drain(..count);
                     self.is_long |= count > 1 || !self.waiting.is_empty();
                     return Ok(Some(readings));
@@ -73,6 +93,10 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
     }
 }
 
+fn longest_run(promql: &Promql) -> usize {
+    if promql.expression.depends_on_range { 1 } else { PROMQL_RUN_TICKS }
+}
+
 async fn read<'a>(
     source: &dyn Source,
     measure: &'a Measure,
@@ -80,6 +104,10 @@ async fn read<'a>(
     budget: Budget,
     mut shared: Option<&Panes>,
 ) -> Result<Readings<'a>, SourceError> {
+    if let Some(promql) = measure.promql() {
+        // Boxed, so that it does not make the future of every other trigger larger.
+        return Box::pin(super::promql::read(source, measure, promql, ticks, budget)).await;
+    }
     let mut tables = Vec::with_capacity(measure.terms.len());
     for term in &measure.terms {
         let (selection, duration) = (&*term.read_selection(), term.duration.unwrap_or(measure.duration));

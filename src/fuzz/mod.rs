@@ -16,7 +16,7 @@ pub struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-static TARGETS: [Target; 10] = [
+static TARGETS: [Target; 11] = [
     Target { name: "exposition", run: ingest::exposition, seeds: ingest::exposition_seeds },
     Target { name: "remote_write", run: ingest::remote_write, seeds: ingest::remote_write_seeds },
     Target { name: "otlp_protobuf", run: ingest::otlp_protobuf, seeds: ingest::otlp_protobuf_seeds },
@@ -27,6 +27,7 @@ static TARGETS: [Target; 10] = [
     Target { name: "blob", run: crate::store::fuzz::run, seeds: crate::store::fuzz::seeds },
     Target { name: "formula", run: trigger::formula, seeds: trigger::formula_seeds },
     Target { name: "cron", run: trigger::cron, seeds: trigger::cron_seeds },
+    Target { name: "go_template", run: trigger::go_template, seeds: trigger::go_template_seeds },
 ];
 
 impl Target {

@@ -1,9 +1,10 @@
-//! Targets for formulas and cron schedules.
+//! Targets for formulas, cron schedules and Go templates.
 
 use chrono_tz::{America, Antarctica, Australia, Europe, Tz};
 
 use super::checks::{NOW, checked};
 use crate::model::{Duration, Time};
+use crate::promql::template::{Input, Labels, Sample, Template};
 use crate::trigger::{Crontab, Formula};
 
 /// A formula is a number or a condition, never both, and never gives NaN.
@@ -54,4 +55,28 @@ pub fn cron_seeds() -> Vec<Vec<u8>> {
         (1 << 24 | steps as u32).to_be_bytes()
     });
     starts.iter().flat_map(|start| schedules.map(|text| [start, text.as_bytes()].concat())).collect()
+}
+
+/// An error points into the source, the output is bounded, and only a template that reads the value changes with it.
+pub fn go_template(input: &[u8]) -> bool {
+    let source = String::from_utf8_lossy(input);
+    let Ok(template) = Template::parse(&source).inspect_err(|error| assert!(source.is_char_boundary(error.at))) else {
+        return false;
+    };
+    let labels = Labels::new([("job".to_owned(), "größe:1".to_owned())].into());
+    let query = &|text: &str| Ok(vec![Sample { labels: labels.clone(), value: f64::NAN }; text.len() % 3].into());
+    let [one, other] = [1.5, -1e300].map(|value| {
+        let sample = &Sample { labels: labels.clone(), value };
+        template.expand(Input { sample, external_labels: &labels, external_url: "http://a/b", query })
+    });
+    assert!(one.len() < 1 << 18 && (template.reads_value || one == other));
+    !one.is_empty()
+}
+
+pub fn go_template_seeds() -> Vec<Vec<u8>> {
+    let lines = include_str!("../../tests/fixtures/templates.txt").lines().filter_map(|line| line.split_once(" => "));
+    lines
+        .filter(|(source, expected)| source.contains("{{") && *expected != "refused")
+        .map(|(source, _)| source.into())
+        .collect()
 }

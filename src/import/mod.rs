@@ -1,3 +1,4 @@
-//! Other tools' alert definitions, turned into trigger YAML.
+//! Other tools' alert definitions, turned into triggers.
 
 pub mod honeycomb;
+pub mod prometheus;

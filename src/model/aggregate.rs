@@ -1,5 +1,6 @@
 //! The types that describe an aggregation over rows, and its result.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Group, Mark, Time};
@@ -80,6 +81,20 @@ impl Grid {
 
     pub fn find(&self, group: &Group, window: usize) -> Cell {
         self.groups.binary_search(group).map(|group| self.cell(group, window)).unwrap_or_default()
+    }
+}
+
+/// One series of a PromQL expression's result, over a run of ticks.
+#[derive(Clone, Debug)]
+pub struct ResultSeries {
+    pub labels: Arc<BTreeMap<String, String>>,
+    /// The numbers of the ticks at which it is in the result, ascending, with its values.
+    pub points: Vec<(usize, f64)>,
+}
+
+impl ResultSeries {
+    pub fn at(&self, tick: usize) -> Option<f64> {
+        self.points.binary_search_by_key(&tick, |point| point.0).ok().map(|found| self.points[found].1)
     }
 }
 

@@ -22,7 +22,7 @@ pub mod units;
 mod value;
 pub mod wording;
 
-pub use aggregate::{Aggregate, Cell, Grid, SeriesPoints};
+pub use aggregate::{Aggregate, Cell, Grid, ResultSeries, SeriesPoints};
 pub use dataset::{MARKERS_DATASET, METRICS_DATASET, dataset_key, have_same_slug};
 pub use events::{Column, Dictionary, Events, SharedCell};
 pub use filter::{Filter, Operand, Operator, split_column};

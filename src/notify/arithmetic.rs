@@ -18,6 +18,7 @@ pub fn arithmetic(measure: &Measure, readings: &[TermExplanation], row: usize, v
             let names = terms.map(|(term, explained)| format!("{} = {}", term.name, Reported(explained.reading.value)));
             return format!("{} = {}, with {}", measure.text, number(value), names.collect::<Vec<_>>().join(", "));
         }
+        Combination::Promql(_) => return String::new(),
         Combination::Objective(objective) => return burn(objective, &measure.terms, readings, row),
     };
     let TermExplanation { reading, parts, periods, slope } = &readings[0];

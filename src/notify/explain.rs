@@ -3,12 +3,13 @@
 use super::arithmetic::arithmetic;
 use super::statement::statement;
 use super::{Alert, Status, TermValue, WindowValue};
-use crate::engine::{Completeness, Notice, Outcome, Phase, Reason, WindowAggregate};
+use crate::engine::{Completeness, Incident, Notice, Outcome, Phase, Reason, WindowAggregate};
 use crate::model::Reported;
-use crate::trigger::{AnnotationInput, Combination, Level, Measure, Objective, Trigger};
+use crate::model::wording::{one_line, shorten};
+use crate::trigger::{AnnotationInput, Bound, Combination, Level, Measure, Objective, Promql, Trigger};
 
-/// Builds the alert for a group that is pending or firing, or was until this tick.
-pub fn alert(trigger: &Trigger, outcome: &Outcome) -> Alert {
+/// Builds the alert for a group that is pending or firing, or was until this tick. `last` is its alert from before.
+pub fn alert(trigger: &Trigger, outcome: &Outcome, last: Option<&Alert>) -> Alert {
     let (measure, threshold) = (&trigger.measure, &trigger.policy.threshold);
     let is_over = *outcome.phase() == Phase::Ok;
     let phase = if is_over { outcome.before.map_or(&Phase::Ok, |state| &state.phase) } else { outcome.phase() };
@@ -22,18 +23,33 @@ pub fn alert(trigger: &Trigger, outcome: &Outcome) -> Alert {
     let reason = match (outcome.notice, phase.incident()) {
         (Some(Notice::Resolved(reason)), _) => reason,
         (_, Some(incident)) => incident.reason,
-        _ if value.is_none() && !outcome.reading.is_exempt => Reason::NoData,
+        _ if value.is_none() && !outcome.reading.is_exempt && !trigger.alerts_on_presence() => Reason::NoData,
         _ => Reason::Threshold,
     };
 
     let readings = outcome.explain();
     let sole = measure.sole_term().map(|_| &readings[0]);
+    let text = trigger.promql().map_or(measure.text.clone(), Promql::brief);
+    // As in Prometheus, a rule whose series has gone keeps the annotations that it had.
+    let of_rule = (trigger.is_rule() && *phase != Phase::Ok)
+        .then(|| outcome.rule_annotations().or_else(|| Some(last?.annotations.clone())))
+        .flatten();
+    let written =
+        of_rule.as_ref().and_then(|all| all.get("summary")).map(|text| text.trim()).filter(|text| !text.is_empty());
     let what = match value {
+        _ if let Some(summary) = written => one_line(&shorten(summary, 500)),
+        None if trigger.alerts_on_presence() && outcome.reading.is_present => format!("{text} was NaN"),
+        None if trigger.alerts_on_presence() && level.bounds == [Bound::ANY] => {
+            format!("{text} no longer gives this series")
+        }
+        None if trigger.alerts_on_presence() => format!("{text} is no longer {level}, or has no data"),
+        Some(value) if level.bounds == [Bound::ANY] => statement(measure, &readings, (row, level), value),
         _ if outcome.is_evicted => {
-            format!("{} has no data, and was dropped to stay within limits.groups", measure.text)
+            format!("{text} has no data, and was dropped to stay within limits.groups")
         }
         _ if outcome.has_ended => format!("{} has no data, because its series have ended", measure.text),
-        _ if reason == Reason::Gone => format!("{} has had no data for {}", measure.text, trigger.policy.forget_after),
+        _ if reason == Reason::Gone => format!("{text} has had no data for {}", trigger.policy.forget_after),
+        None if trigger.promql().is_some() => format!("{text} has no data"),
         None if of_row.is_some() => format!("{} has no data, because the last minutes had no events", measure.text),
         None => format!("{} has no data for the last {}", measure.text, measure.duration),
         Some(value) => {
@@ -63,10 +79,11 @@ pub fn alert(trigger: &Trigger, outcome: &Outcome) -> Alert {
             terms,
         })
     });
+    let own_severity = severity.filter(|_| trigger.alerts_on_presence());
     Alert {
         status: if is_over { Status::Resolved } else { Status::Firing },
         reason: reason.name().to_owned(),
-        severity: level.severity,
+        severity: own_severity.unwrap_or(level.severity),
         group,
         value: Reported(value),
         threshold: level.limits().filter_map(|(key, limit)| Some((key.to_owned(), json_number(limit)?))).collect(),
@@ -76,7 +93,9 @@ pub fn alert(trigger: &Trigger, outcome: &Outcome) -> Alert {
         latest: sole.map(|sole| window(sole.reading.latest)),
         preceding: sole.and_then(|sole| sole.reading.earlier).map(window),
         periods: sole.iter().flat_map(|sole| &sole.periods).copied().map(window).collect(),
-        annotations: annotations.unwrap_or_default(),
+        annotations: of_rule.or(annotations).unwrap_or_default(),
+        fired_at: phase.incident().filter(|_| trigger.is_rule()).map(Incident::fired_at),
+        previous_severity: None,
         terms: terms.collect(),
         partial: outcome.reading.completeness != Completeness::Complete,
         first: false,

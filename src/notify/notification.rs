@@ -43,6 +43,9 @@ pub struct Notification {
     /// For [`super::Scope::Alert`]: this notification covers all the groups that were too many to send one by one.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_summary: bool,
+    /// For a Prometheus rule: its id, since several may have the name in `trigger`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rule: Option<String>,
 }
 
 impl Notification {
@@ -69,6 +72,7 @@ impl Notification {
             test: false,
             ongoing: Vec::new(),
             is_summary: false,
+            rule: None,
         }
     }
 
@@ -108,6 +112,7 @@ impl Notification {
         if let Some(parts) = about.as_array_mut().filter(|_| !identity.is_empty()) {
             parts.push(serde_json::json!(identity));
         }
+        about.as_array_mut().into_iter().for_each(|parts| parts.extend(self.rule.clone().map(Into::into)));
         about
     }
 
@@ -196,6 +201,12 @@ pub struct Alert {
     /// The configuration's `labels` when the recipient first heard of the incident.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub identity: BTreeMap<String, String>,
+    /// For a Prometheus rule: the tick at which it began to fire.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fired_at: Option<Time>,
+    /// For [`super::Scope::Every`]: the severity that the recipient knows it by, if that is another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub previous_severity: Option<Severity>,
 }
 
 impl Alert {

@@ -13,15 +13,17 @@ use crate::model::{Duration, Secret};
 use crate::trigger::{Day, Severity, TimeOfDay, Zone};
 use crate::yaml::{List, Parsed};
 
-/// Where notifications go: exactly one of `webhook` and `email`.
+/// Where notifications go: exactly one of `webhook`, `email` and `alertmanager`.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(rename = "Recipient", extend("oneOf" = [{"required": ["webhook"]}, {"required": ["email"]}]))]
+#[schemars(rename = "Recipient", extend("oneOf" = [{"required": ["webhook"]}, {"required": ["email"]}, {"required": ["alertmanager"]}]))]
 pub struct RawRecipient {
     /// An HTTP POST for each notification.
     pub webhook: Option<RawWebhook>,
     /// A mail for each notification, through the server under `smtp`.
     pub email: Option<RawEmail>,
+    /// Forwards alerts to an Alertmanager, as Prometheus does.
+    pub alertmanager: Option<RawAlertmanager>,
     /// It hears only of alerts of these severities. Default: all.
     pub severities: Option<List<Severity>>,
     /// When it hears of no firing alert. What still fires afterwards is sent then.
@@ -70,6 +72,25 @@ pub struct RawWebhook {
     /// A PEM file with the private key of `cert_file`.
     pub key_file: Option<PathBuf>,
     /// The longest that one attempt may take. Default: `10s`.
+    pub timeout: Option<Duration>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "Alertmanager", extend("required" = ["url"]))]
+pub struct RawAlertmanager {
+    /// Its address, such as `http://127.0.0.1:9093`. A list is a cluster, of which each member gets every alert.
+    pub url: Option<List<Secret>>,
+    /// Extra headers. Their values are treated as secrets.
+    #[schemars(with = "std::collections::BTreeMap<String, serde_json::Value>")]
+    pub headers: IndexMap<String, Secret>,
+    /// A PEM file with a private authority to trust as well.
+    pub ca_file: Option<PathBuf>,
+    /// A PEM file with a client certificate to present.
+    pub cert_file: Option<PathBuf>,
+    /// A PEM file with the private key of `cert_file`.
+    pub key_file: Option<PathBuf>,
+    /// The longest that one request may take. Default: `10s`.
     pub timeout: Option<Duration>,
 }
 

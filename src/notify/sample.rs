@@ -30,6 +30,8 @@ pub fn test_notification(now: Time) -> Notification {
         first: false,
         identity: Default::default(),
         repeat: false,
+        fired_at: None,
+        previous_severity: None,
     };
     Notification {
         description: "A test from `ratewatch notify-test`. The numbers are made up.".to_owned(),

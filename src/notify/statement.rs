@@ -14,6 +14,7 @@ pub fn statement(measure: &Measure, readings: &[TermExplanation], (row, level): 
         Combination::Formula { .. } => {
             return format!("{} was {} over {}", measure.text, number(value), measure.duration);
         }
+        Combination::Promql(promql) => return format!("{} was {}", promql.brief(), number(value)),
         Combination::Objective(objective) => return burn(objective, measure, row, value),
     };
     let (TermExplanation { reading, parts, slope, .. }, duration) = (&readings[0], measure.duration);

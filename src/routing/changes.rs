@@ -7,6 +7,7 @@ use crate::config::Setup;
 use crate::model::{Group, Time};
 use crate::notify::{Alert, Notification, Scope, Status};
 use crate::state::{Notified, StoredDefinition};
+use crate::trigger::Severity;
 
 /// With [`Scope::Alert`], how many new alerts per tick are sent one by one. The rest share a summary.
 const MAX_SINGLES: usize = 100;
@@ -43,6 +44,11 @@ pub fn scope_of(setup: &Setup, recipient: &str) -> Scope {
     setup.config.recipients.get(recipient).map_or(Scope::Tick, |recipient| recipient.scope)
 }
 
+/// The severity that a recipient knows an alert by, if it must be told that this one is over.
+pub fn outdated_severity(setup: &Setup, known: &Notified, now: Severity) -> Option<Severity> {
+    (known.severity != now && scope_of(setup, &known.recipient) == Scope::Every).then_some(known.severity)
+}
+
 impl AlertChanges {
     pub fn note_open(&mut self, notified: &Notified) {
         self.open_identity.get_or_insert_with(|| notified.identity.clone());
@@ -56,7 +62,7 @@ impl AlertChanges {
     pub fn join_open_incidents(&mut self, scope: Scope) -> impl Iterator<Item = &AlertChange> {
         self.sort();
         let (singles, identity) = match scope {
-            Scope::Tick => (usize::MAX, &None),
+            Scope::Tick | Scope::Every => (usize::MAX, &None),
             Scope::Trigger => (0, &self.open_identity),
             Scope::Alert => (MAX_SINGLES, &self.summary_identity),
         };
@@ -80,6 +86,13 @@ impl AlertChanges {
         }
         let most = context.setup.config.limits.alerts_listed;
         let alerts = Vec::from_iter(self.items.into_iter().map(|item| item.alert));
+        if scope == Scope::Every {
+            let part = |alerts: &[Alert]| Notification {
+                still_firing: self.still_firing,
+                ..context.build(alerts.to_vec(), most)
+            };
+            return alerts.chunks(most.max(1)).map(part).collect();
+        }
         let firing = alerts.iter().filter(|alert| alert.status == Status::Firing).count();
         self.ongoing.truncate(most.saturating_sub(firing));
         vec![Notification { still_firing: self.still_firing, ongoing: self.ongoing, ..context.build(alerts, most) }]
@@ -102,7 +115,7 @@ impl AlertChanges {
 
 impl NotificationContext<'_> {
     /// Builds a notification that lists the first `most` of `alerts`, which must not be empty.
-    fn build(&self, mut alerts: Vec<Alert>, most: usize) -> Notification {
+    pub fn build(&self, mut alerts: Vec<Alert>, most: usize) -> Notification {
         let NotificationContext { setup, about, time } = *self;
         let (status, omitted) = (alerts[0].status, alerts.len().saturating_sub(most));
         let mut place = url::form_urlencoded::Serializer::new(String::new());
@@ -114,8 +127,9 @@ impl NotificationContext<'_> {
             description: about.description.clone(),
             runbook: about.runbook.clone(),
             labels: about.labels.clone(),
-            url: setup.link(&format!("{}?{}", Setup::page_of(&about.name), place.finish())),
+            url: setup.link(&format!("{}?{}", Setup::page_of(about.id()), place.finish())),
             calculation: about.calculation.clone(),
+            rule: about.rule.clone(),
             omitted,
             alerts,
             ..Notification::new(&about.name, status, time)

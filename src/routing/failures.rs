@@ -35,7 +35,7 @@ pub fn due(
     let errors = due.filter_map(|(queue, triggers)| {
         let listed = triggers.iter().take(setup.config.limits.alerts_listed);
         let failures: Vec<_> = listed
-            .map(|FailingTrigger { trigger, failure }| notify::Failure {
+            .map(|FailingTrigger { trigger, failure, .. }| notify::Failure {
                 trigger: trigger.clone(),
                 error: failure.error.clone(),
                 since: failure.since,

@@ -40,7 +40,9 @@ pub fn advance(
         }
         let last = parts.len() - 1;
         for (index, (part, mut notification)) in read.into_iter().enumerate() {
-            if index == last && scope_of(setup, &found.queue.recipient) != Scope::Alert {
+            // Rules that share a name share a queue, so the end of one's alerts says nothing of the other's.
+            let is_alone = notification.rule.is_none() || setup.named(&notification.trigger).nth(1).is_none();
+            if index == last && is_alone && scope_of(setup, &found.queue.recipient) != Scope::Alert {
                 name_unlisted_ends(&mut notification, &progress);
             }
             let error = match &found.error {

@@ -5,6 +5,8 @@ pub mod failures;
 pub mod fallback;
 mod removal;
 mod router;
+mod standing;
 
 pub use removal::removal;
-pub use router::{NotifiedByGroup, Routed, Router, RoutingInput};
+pub use router::{OpenAlert, OpenAlerts, Routed, Router, RoutingInput};
+pub use standing::standing;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::changes::{AlertChange, AlertChanges, NotificationContext, scope_of};
+use super::changes::{AlertChange, AlertChanges, NotificationContext, outdated_severity, scope_of};
 use super::router::{history_entry, to_queue};
 use crate::config::Setup;
 use crate::engine::{Notice, Phase, Reason};
@@ -18,6 +18,7 @@ pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
     for group in &stored.groups {
         let Some(incident) = group.state.phase.incident() else { continue };
         let last = group.alert.as_ref().and_then(|alert| serde_json::from_str::<Alert>(alert.get()).ok());
+        let of_rule = last.as_ref().filter(|_| stored.definition.rule.is_some());
         let place = group.group.describe(&stored.definition.group_by);
         let alert = Alert {
             status: Status::Resolved,
@@ -31,7 +32,9 @@ pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
             latest: None,
             preceding: None,
             periods: Vec::new(),
-            annotations: Default::default(),
+            annotations: of_rule.map(|last| last.annotations.clone()).unwrap_or_default(),
+            fired_at: of_rule.and_then(|last| last.fired_at),
+            previous_severity: None,
             terms: Default::default(),
             partial: false,
             first: false,
@@ -44,7 +47,8 @@ pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
         };
         commit.history.push(history_entry(name, now, &Phase::Ok, Some(Notice::Resolved(Reason::Removed)), &alert));
         for notified in &group.notified {
-            let alert = Alert { identity: notified.identity.clone(), ..alert.clone() };
+            let previous_severity = outdated_severity(setup, notified, alert.severity);
+            let alert = Alert { identity: notified.identity.clone(), previous_severity, ..alert.clone() };
             let item = AlertChange { group: group.group.clone(), alert, in_summary: notified.in_summary };
             by_recipient.entry(&notified.recipient).or_default().items.push(item);
         }

@@ -6,7 +6,7 @@ use std::mem::take;
 use foldhash::HashMap;
 use serde_json::value::to_raw_value;
 
-use super::changes::{AlertChange, AlertChanges, NotificationContext, scope_of};
+use super::changes::{AlertChange, AlertChanges, NotificationContext, outdated_severity, scope_of};
 use crate::config::Setup;
 use crate::engine::{Notice, Outcome, Phase};
 use crate::model::{Group, Time};
@@ -14,8 +14,23 @@ use crate::notify::{self, Alert, Notification, Scope};
 use crate::state::{Commit, HistoryEntry, NewNotification, Notified, Queue, Silence, StoredDefinition, StoredGroup};
 use crate::trigger::Trigger;
 
-/// For each firing group, the recipients that have been notified of it.
-pub type NotifiedByGroup = HashMap<Group, Vec<Notified>>;
+/// What is kept in memory of a group that is firing.
+#[derive(Default)]
+pub struct OpenAlert {
+    notified: Vec<Notified>,
+    /// As it is stored.
+    alert: Option<Alert>,
+}
+
+pub type OpenAlerts = HashMap<Group, OpenAlert>;
+
+impl OpenAlert {
+    pub fn of(stored: &StoredGroup) -> Option<OpenAlert> {
+        let alert = || serde_json::from_str(stored.alert.as_ref()?.get()).ok();
+        let is_open = stored.state.phase.incident().is_some() || !stored.notified.is_empty();
+        is_open.then(|| OpenAlert { notified: stored.notified.clone(), alert: alert() })
+    }
+}
 
 /// The values of the groups that are pending or firing.
 type Values = Vec<(Group, Option<f64>)>;
@@ -31,7 +46,7 @@ pub struct RoutingInput<'a> {
 pub struct Router<'a> {
     at: RoutingInput<'a>,
     trigger: &'a Trigger,
-    notified_by_group: &'a mut NotifiedByGroup,
+    open: &'a mut OpenAlerts,
     /// Writes each group, changed or not.
     writes_all: bool,
     commit: Commit,
@@ -57,12 +72,12 @@ impl<'a> Router<'a> {
     pub fn new(
         at: RoutingInput<'a>,
         trigger: &'a Trigger,
-        notified_by_group: &'a mut NotifiedByGroup,
+        open: &'a mut OpenAlerts,
         commit: Commit,
         writes_all: bool,
     ) -> Router<'a> {
         let (changes, by_recipient, values) = Default::default();
-        Router { at, trigger, notified_by_group, writes_all, commit, changes, ended: None, by_recipient, values }
+        Router { at, trigger, open, writes_all, commit, changes, ended: None, by_recipient, values }
     }
 
     #[inline(always)]
@@ -78,7 +93,7 @@ impl<'a> Router<'a> {
         if *phase != Phase::Ok {
             self.values.push((group.clone(), outcome.reading.value));
         }
-        let mut notified = self.notified_by_group.remove(group).unwrap_or_default();
+        let OpenAlert { mut notified, alert: mut last } = self.open.remove(group).unwrap_or_default();
 
         let before = notified.clone();
         for known in &before {
@@ -92,14 +107,21 @@ impl<'a> Router<'a> {
             if alerts.ongoing.len() < setup.config.limits.alerts_listed
                 && scope_of(setup, &unchanged.recipient) == Scope::Trigger
             {
-                alerts.ongoing.push(Alert { repeat: false, ..notify::explain::alert(self.trigger, outcome) });
+                alerts
+                    .ongoing
+                    .push(Alert { repeat: false, ..notify::explain::alert(self.trigger, outcome, last.as_ref()) });
             }
         }
 
         let is_noteworthy =
             outcome.notice.is_some() || outcome.before.map_or("ok", |state| state.phase.name()) != phase.name();
-        if self.writes_all || outcome.before != outcome.after || !recipients.is_empty() {
-            let alert = (is_noteworthy || *phase != Phase::Ok).then(|| notify::explain::alert(self.trigger, outcome));
+        // A rule's annotations follow its value, and those of the last tick are what a refresh and its end carry.
+        let is_outdated = last.as_ref().is_some_and(|last| {
+            outcome.rule_annotations().is_some_and(|now| self.trigger.is_rule() && now != last.annotations)
+        });
+        if self.writes_all || outcome.before != outcome.after || !recipients.is_empty() || is_outdated {
+            let alert = (is_noteworthy || *phase != Phase::Ok)
+                .then(|| notify::explain::alert(self.trigger, outcome, last.as_ref()));
             let shown = alert.as_ref().filter(|_| *phase != Phase::Ok).and_then(|alert| to_raw_value(alert).ok());
             let stored = outcome.after.map(|state| StoredGroup {
                 group: group.clone(),
@@ -123,7 +145,10 @@ impl<'a> Router<'a> {
                     let known = before.iter().find(|known| known.recipient == name);
                     let (first, identity) =
                         (known.is_none(), known.map_or(&self.at.setup.config.labels, |known| &known.identity).clone());
-                    let alert = Alert { first, repeat: alert.repeat && !first, identity, ..alert.clone() };
+                    let previous_severity =
+                        known.and_then(|known| outdated_severity(self.at.setup, known, alert.severity));
+                    let alert =
+                        Alert { first, repeat: alert.repeat && !first, identity, previous_severity, ..alert.clone() };
                     let item = AlertChange {
                         group: group.clone(),
                         alert,
@@ -131,10 +156,11 @@ impl<'a> Router<'a> {
                     };
                     self.by_recipient.entry(name).or_default().items.push(item);
                 }
+                last = Some(alert);
             }
         }
-        if !notified.is_empty() {
-            self.notified_by_group.insert(group.clone(), notified);
+        if phase.incident().is_some() {
+            self.open.insert(group.clone(), OpenAlert { notified, alert: last });
         }
     }
 
@@ -189,7 +215,7 @@ impl<'a> Router<'a> {
 
     fn update_notified(&mut self, AlertChange { group, alert, in_summary }: &AlertChange, recipient: &str) {
         let stored = self.changes.get_mut(group).and_then(Option::as_mut).map(|stored| &mut stored.notified);
-        let copies = self.notified_by_group.get_mut(group).into_iter().chain(stored).flatten();
+        let copies = self.open.get_mut(group).map(|open| &mut open.notified).into_iter().chain(stored).flatten();
         for notified in copies.filter(|notified| notified.recipient == recipient) {
             (notified.in_summary, notified.identity) = (*in_summary, alert.identity.clone());
         }

@@ -27,7 +27,7 @@ struct Agenda {
     scheduler: Scheduler,
     /// The setup that the waiting triggers were loaded from.
     setup: Arc<Setup>,
-    /// The triggers that this process should run, by name.
+    /// The triggers that this process should run, by id.
     assigned: HashMap<String, Arc<Trigger>>,
     /// Keyed by due time.
     waiting: BTreeMap<Time, Vec<RunningTrigger>>,
@@ -99,7 +99,7 @@ impl Agenda {
 
     /// Keeps `running` if its trigger is still assigned and unchanged, and the clock has not been set far back.
     fn keep_if_current(&mut self, mut running: RunningTrigger, now: Time) -> bool {
-        let current = self.assigned.get(&running.trigger.name);
+        let current = self.assigned.get(&running.trigger.id);
         let is_same = |current: &&Arc<Trigger>| {
             Arc::ptr_eq(current, &running.trigger)
                 || (&current.origin.yaml, &current.labels) == (&running.trigger.origin.yaml, &running.trigger.labels)
@@ -135,7 +135,7 @@ impl Agenda {
         let mut orphans = state.trigger_keys().await?;
         let (assignment, now) = (scheduler.membership.renew().await?, scheduler.clock.now());
         let assigned = setup.enabled().filter(|trigger| assignment.runs(&setup, trigger));
-        self.assigned = assigned.map(|trigger| (trigger.name.clone(), trigger.clone())).collect();
+        self.assigned = assigned.map(|trigger| (trigger.id.clone(), trigger.clone())).collect();
         self.setup = setup.clone();
         for running in std::mem::take(&mut self.waiting).into_values().flatten() {
             self.keep_if_current(running, now);
@@ -154,13 +154,13 @@ impl Agenda {
         let mut commits: Vec<Commit> =
             orphans.iter().map(|stored| Commit { is_final: true, ..removal(&setup, stored, now) }).collect();
 
-        let assigned = setup.enabled().filter(|trigger| self.assigned.contains_key(&trigger.name));
+        let assigned = setup.enabled().filter(|trigger| self.assigned.contains_key(&trigger.id));
         let missing = assigned.filter(|trigger| !running.contains(&assignment.key_of(&setup, trigger)));
         let missing =
             Vec::from_iter(missing.map(|trigger| (assignment.key_of(&setup, trigger), StoredDefinition::of(trigger))));
         let mut edited = Vec::new();
         for stored in state.load_or_create(missing, now).await? {
-            let trigger = setup.triggers[&stored.definition.name].clone();
+            let trigger = setup.triggers[stored.definition.id()].clone();
             match edit(&setup, &trigger, &stored, now) {
                 Some(commit) => {
                     edited.push(stored.key);
@@ -181,7 +181,7 @@ impl Agenda {
                 self.enqueue(RunningTrigger::new(
                     &scheduler,
                     &setup,
-                    setup.triggers[&stored.definition.name].clone(),
+                    setup.triggers[stored.definition.id()].clone(),
                     stored,
                     now,
                 ));

@@ -16,7 +16,7 @@ use crate::evaluate::{self, Runs};
 use crate::health::{Evaluation, TriggerHealth};
 use crate::model::wording::{one_line, panic_message};
 use crate::model::{Duration, Fingerprint, Time};
-use crate::routing::{NotifiedByGroup, Routed, Router, RoutingInput};
+use crate::routing::{OpenAlert, OpenAlerts, Routed, Router, RoutingInput};
 use crate::source::SourceError;
 use crate::state::{Commit, FailureStreak, Notified, StoredTrigger};
 use crate::trigger::{OnError, Trigger};
@@ -39,7 +39,7 @@ pub struct RunningTrigger {
     last_tick: Time,
     pub next_tick: Option<Time>,
     groups: Groups,
-    notified_by_group: NotifiedByGroup,
+    open: OpenAlerts,
     failure: Option<FailureStreak>,
     /// Delays a due tick: after startup, and between retries while the source is unavailable.
     not_before: Time,
@@ -81,8 +81,8 @@ impl RunningTrigger {
             };
             group.notified = trigger.notify.iter().map(assume).collect();
         }
-        let notified = stored.groups.iter().filter(|stored| !stored.notified.is_empty());
-        let notified_by_group = notified.map(|stored| (stored.group.clone(), stored.notified.clone())).collect();
+        let open =
+            stored.groups.iter().filter_map(|stored| Some((stored.group.clone(), OpenAlert::of(stored)?))).collect();
         let mut groups: Groups = stored.groups.into_iter().map(|stored| (stored.group, stored.state)).collect();
         let is_rewound = stored.last_tick - now > TOLERATED_SETBACK;
         if is_rewound {
@@ -97,16 +97,16 @@ impl RunningTrigger {
         let mut running = RunningTrigger {
             not_before: if is_remote { Time::MIN } else { scheduler.health.started.min(now) + trigger.delay },
             is_remote,
-            column: FixedState::default().hash_one((&selection.dataset, &selection.column)),
+            column: FixedState::default().hash_one(selection.map(|it| (&it.dataset, &it.column))),
             selection: evaluate::shared_selection(&trigger),
-            status: scheduler.health.entry(&trigger.name),
+            status: scheduler.health.entry(&trigger.id),
             trigger,
             key: stored.key,
             revision: stored.revision,
             last_tick: stored.last_tick,
             next_tick: None,
             groups,
-            notified_by_group,
+            open,
             failure: stored.failure,
             retry_after: FIRST_RETRY,
             run_length: LONGEST_RUN,
@@ -173,12 +173,12 @@ impl RunningTrigger {
         };
 
         let is_source_up = self.can_read_latest_tick(at, first).await;
-        let mut router = Router::new(at, &trigger, &mut self.notified_by_group, commit, self.is_dirty);
+        let mut router = Router::new(at, &trigger, &mut self.open, commit, self.is_dirty);
         let mut evicted = 0;
         let (source, limits, groups) = (&**at.setup.source(&trigger.source), &at.setup.config.limits, &mut self.groups);
         let wanted = if self.is_dirty { Outcomes::All } else { Outcomes::Eventful };
         let advance = async {
-            let mut runs = Runs::new(source, &trigger.measure, active(), limits).sharing(shared);
+            let mut runs = Runs::of(source, &trigger, active(), limits).sharing(shared);
             while let Some(readings) = runs.next().await? {
                 for (index, &tick) in readings.ticks.iter().enumerate() {
                     let mut see = |outcome: &Outcome| {

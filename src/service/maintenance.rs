@@ -52,7 +52,7 @@ async fn update_warnings(service: &Service) -> bool {
         let found = advisor.warnings(&**setup.source(&trigger.source), trigger, recent).await;
         let warnings: Vec<String> = found.iter().map(|warning| warning.brief()).collect();
         has_warnings |= !warnings.is_empty();
-        let known = std::mem::replace(&mut service.health.entry(&trigger.name).lock().warnings, warnings.clone());
+        let known = std::mem::replace(&mut service.health.entry(&trigger.id).lock().warnings, warnings.clone());
         warnings
             .iter()
             .filter(|warning| !known.contains(warning))

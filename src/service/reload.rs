@@ -118,7 +118,8 @@ impl Reloader {
 
 fn fingerprint(path: &Path, config: &Config) -> Fingerprint {
     let files = Setup::trigger_files(path, config, &mut Report::default()).into_iter().chain([path.to_owned()]);
-    let files = files.chain(config.included.iter().cloned());
+    let rule_files = config.rule_files.iter().flat_map(|entry| entry.find(&mut Report::default()));
+    let files = files.chain(rule_files).chain(config.included.iter().cloned());
     // The default folder is watched while it is absent, too, so that creating it is noticed.
     let files = files.chain(config.missing_trigger_folder().cloned());
     files.map(|file| (file.clone(), file.metadata().ok().map(|found| (found.len(), found.modified().ok())))).collect()
@@ -129,7 +130,8 @@ fn fingerprint(path: &Path, config: &Config) -> Fingerprint {
 fn vanished(running: &Setup, new: &Config) -> Option<PathBuf> {
     let default = new.missing_trigger_folder().filter(|folder| running.config.triggers.contains(folder));
     let files: HashSet<&Path> = running.triggers.values().map(|trigger| Path::new(&trigger.origin.file.name)).collect();
-    let is_searched = |path: &&Path| new.triggers.iter().any(|folder| path.starts_with(folder));
+    let searched = || new.triggers.iter().chain(new.rule_files.iter().flat_map(|entry| &entry.paths));
+    let is_searched = |path: &&Path| searched().any(|folder| path.starts_with(folder));
     let mut folders = files.into_iter().filter(|file| !file.exists()).flat_map(Path::ancestors).filter(is_searched);
     default.cloned().or_else(|| folders.find(|link| link.is_symlink() && !link.exists()).map(Path::to_owned))
 }

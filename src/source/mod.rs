@@ -22,7 +22,7 @@ pub use file::FileSource;
 pub use local::LocalSource;
 
 use crate::engine::{Budget, Downtime, IncreaseRule, OverLimit, Panes};
-use crate::model::{Aggregate, Grid, Group, Selection, SeriesPoints, Time, Window};
+use crate::model::{Aggregate, Grid, Group, ResultSeries, Selection, SeriesPoints, Time, Window};
 use crate::store::StoreError;
 use crate::trigger::Term;
 
@@ -91,6 +91,15 @@ pub trait Source: Send + Sync {
         ranges: &[Window],
         budget: Budget,
     ) -> Result<Vec<SeriesPoints>, SourceError>;
+
+    fn speaks_promql(&self) -> bool {
+        false
+    }
+
+    /// The result of a PromQL expression at each of the ascending `times`.
+    async fn promql(&self, _text: &str, _times: &[Time], _: Budget) -> Result<Vec<ResultSeries>, SourceError> {
+        Err(SourceError::Rejected("only a `prometheus` source can evaluate PromQL".to_owned()))
+    }
 
     /// The window that holds every row of the selection's dataset.
     async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError>;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::replicas::id_in;
 use super::sql::params;
 use super::{NewNotification, Queue, Result, State, outbox};
 use crate::model::Time;
@@ -22,6 +23,7 @@ pub struct FailureStreak {
 #[derive(Clone, Debug)]
 pub struct FailingTrigger {
     pub trigger: String,
+    pub trigger_id: String,
     pub failure: FailureStreak,
 }
 
@@ -30,9 +32,15 @@ impl State {
     pub async fn failures(&self) -> Result<(Vec<FailingTrigger>, Vec<(Queue, String)>)> {
         let read = self.transact(|sql| {
             let failing =
-                sql.query("SELECT name, failure FROM triggers WHERE failure IS NOT NULL ORDER BY name", &[])?;
+                sql.query("SELECT name, failure, key FROM triggers WHERE failure IS NOT NULL ORDER BY name", &[])?;
             let reported = sql.query("SELECT recipient, subject, body FROM reported_failures", &[])?;
-            let failing = failing.iter().map(|row| Ok(FailingTrigger { trigger: row.text(0)?, failure: row.json(1)? }));
+            let failing = failing.iter().map(|row| {
+                Ok(FailingTrigger {
+                    trigger: row.text(0)?,
+                    trigger_id: id_in(&row.text(2)?).to_owned(),
+                    failure: row.json(1)?,
+                })
+            });
             let reported =
                 reported.iter().map(|row| Ok((Queue { recipient: row.text(0)?, trigger: row.text(1)? }, row.text(2)?)));
             Ok((failing.collect(), reported.collect()))

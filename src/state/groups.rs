@@ -9,6 +9,7 @@ use serde_json::to_string;
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
+use super::replicas::id_in;
 use super::sql::{Row, Sql, params};
 use super::{Queue, Result, State};
 use crate::engine::GroupState;
@@ -52,6 +53,7 @@ impl Notified {
 #[derive(Debug)]
 pub struct ActiveAlert {
     pub trigger: String,
+    pub trigger_id: String,
     pub group: StoredGroup,
 }
 
@@ -116,13 +118,14 @@ impl State {
     pub async fn active_alerts(&self, trigger: Option<String>) -> Result<Vec<ActiveAlert>> {
         self.transact(move |sql| {
             let active =
-                "SELECT id, labels, state, told, alert, name FROM alert_groups JOIN triggers ON key = trigger_key
+                "SELECT id, labels, state, told, alert, name, key FROM alert_groups JOIN triggers ON key = trigger_key
                 WHERE alert IS NOT NULL AND name = coalesce($1, name) ORDER BY name, labels";
             let rows = sql.query(active, params![&trigger])?;
-            Ok(rows
-                .iter()
-                .filter_map(|row| Some(ActiveAlert { trigger: row.optional_text(5)?, group: read(row, Time(0))? }))
-                .collect())
+            let active = |row: &Row| {
+                let (trigger, key) = row.optional_text(5).zip(row.optional_text(6))?;
+                Some(ActiveAlert { trigger, trigger_id: id_in(&key).to_owned(), group: read(row, Time(0))? })
+            };
+            Ok(rows.iter().filter_map(active).collect())
         })
         .await
     }

@@ -73,6 +73,11 @@ pub fn local_key(name: &str, replica: &str) -> String {
     format!("{name}\n{replica}")
 }
 
+/// The id of the trigger that is stored under `key`.
+pub(super) fn id_in(key: &str) -> &str {
+    key.split_once('\n').map_or(key, |(id, _)| id)
+}
+
 /// The replica id in a key made by [`local_key`], or None for any other key.
 pub fn replica_of(key: &str) -> Option<&str> {
     key.split_once('\n').map(|(_, replica)| replica)

@@ -32,7 +32,7 @@ impl Silence {
     pub fn covers(&self, trigger: &Trigger, group: &Group, now: Time) -> bool {
         let in_group = |pair: (&String, &String)| group.pairs(trigger.group_by()).any(|own| own == pair);
         (self.starts..self.ends).contains(&now)
-            && self.trigger.as_ref().is_none_or(|name| *name == trigger.name)
+            && self.trigger.as_ref().is_none_or(|name| *name == trigger.name || *name == trigger.id)
             && self
                 .labels
                 .iter()

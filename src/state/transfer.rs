@@ -79,13 +79,13 @@ impl Transfer<'_> {
             let any = "SELECT id FROM alert_groups WHERE trigger_key = $1 AND told IS NOT NULL LIMIT 1";
             sql.query(any, params![key]).map(|rows| !rows.is_empty())
         };
-        for row in from.query("SELECT name, last_tick, registration, failure FROM triggers ORDER BY name", &[])? {
-            let (name, mut last_tick) = (row.text(0)?, row.time(1)?);
+        for row in from.query("SELECT key, last_tick, registration, failure, name FROM triggers ORDER BY key", &[])? {
+            let (own_key, name, mut last_tick) = (row.text(0)?, row.text(4)?, row.time(1)?);
             let is_local = row.json::<StoredDefinition>(2)?.reads_embedded_store();
-            let key = if is_local { local_key(&name, id) } else { name.clone() };
-            work.triggers.extend((!is_local).then(|| name.clone()));
+            let key = if is_local { local_key(&own_key, id) } else { own_key.clone() };
+            work.triggers.extend((!is_local).then(|| own_key.clone()));
             if let Some(shared) = to.query("SELECT last_tick FROM triggers WHERE key = $1", params![&key])?.pop() {
-                if !has_notified(from, &name)? {
+                if !has_notified(from, &own_key)? {
                     continue;
                 }
                 if has_notified(to, &key)? {
@@ -100,7 +100,7 @@ impl Transfer<'_> {
             let values = params![&key, &name, fastrand::i64(0..1 << 60), last_tick, &definition, &failure];
             to.execute("INSERT INTO triggers VALUES ($1, $2, $3, $4, $5, $6)", values)?;
             let groups = "SELECT $1, id, labels, state, told, alert FROM alert_groups WHERE trigger_key = $2";
-            let groups = from.query(groups, params![&key, &name])?;
+            let groups = from.query(groups, params![&key, &own_key])?;
             to.execute_each("INSERT INTO alert_groups VALUES ($1, $2, $3, $4, $5, $6)", &runs(&groups, 0))?;
             self.moved.triggers += 1;
         }

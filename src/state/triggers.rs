@@ -6,6 +6,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::to_string;
 
+use super::replicas::id_in;
 use super::sql::{Row, Sql, params};
 use super::{FailureStreak, HistoryEntry, NewNotification, Result, State, StoredGroup, groups, history, outbox};
 use crate::model::{BySeries, Group, Time};
@@ -15,6 +16,9 @@ use crate::trigger::{LOCAL_SOURCE, Trigger};
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct StoredDefinition {
     pub name: String,
+    /// The id of a Prometheus rule.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rule: Option<String>,
     pub source: String,
     pub dataset: String,
     pub group_by: Vec<String>,
@@ -31,6 +35,7 @@ impl StoredDefinition {
     pub fn of(trigger: &Trigger) -> StoredDefinition {
         StoredDefinition {
             name: trigger.name.clone(),
+            rule: trigger.is_rule().then(|| trigger.id.clone()),
             source: trigger.source.clone(),
             dataset: trigger.dataset().to_owned(),
             group_by: trigger.group_by().to_vec(),
@@ -41,6 +46,11 @@ impl StoredDefinition {
             runbook: trigger.runbook.clone(),
             labels: trigger.labels.clone(),
         }
+    }
+
+    /// The [`Trigger::id`].
+    pub fn id(&self) -> &str {
+        self.rule.as_ref().unwrap_or(&self.name)
     }
 
     pub fn reads_embedded_store(&self) -> bool {
@@ -139,6 +149,21 @@ impl State {
         self.transact(move |sql| load(sql, keys.iter().map(|key| (key, None)))).await
     }
 
+    /// The triggers that have told someone of an alert, each with only those groups.
+    pub async fn notified_groups(&self) -> Result<Vec<(StoredDefinition, Vec<StoredGroup>)>> {
+        self.transact(|sql| {
+            let select = "SELECT id, labels, state, told, alert, key, registration FROM alert_groups
+                JOIN triggers ON key = trigger_key WHERE alert IS NOT NULL AND told IS NOT NULL ORDER BY key";
+            let rows = sql.query(select, &[])?;
+            let triggers = rows.chunk_by(|a, b| a.optional_text(5) == b.optional_text(5));
+            let read = |rows: &[Row]| {
+                Some((rows[0].json(6).ok()?, rows.iter().filter_map(|row| groups::read(row, Time(0))).collect()))
+            };
+            Ok(triggers.filter_map(read).collect())
+        })
+        .await
+    }
+
     /// Returns whether each commit was stored. One is rejected if its trigger's revision has changed in the meantime.
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Vec<bool>> {
         let is_queuing = commits.iter().any(|commit| !commit.notifications.is_empty());
@@ -180,7 +205,8 @@ fn load<'a>(
             }
         }
         let name = known.map(|known| known.name.clone()).or(row.optional_text(0)).unwrap_or_default();
-        let definition = row.json::<StoredDefinition>(3).ok().filter(|stored| stored.name == name);
+        let is_own = |stored: &StoredDefinition| stored.name == name && stored.id() == id_in(key);
+        let definition = row.json::<StoredDefinition>(3).ok().filter(is_own);
         let is_row_damaged = definition.is_none() || row.number(1).is_err() || row.time(2).is_err();
         let stored = StoredTrigger {
             key: key.clone(),

@@ -20,6 +20,9 @@ use crate::state::{self, State};
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AlertView {
     pub trigger: String,
+    /// The same as `trigger`, except for a Prometheus rule.
+    #[serde(default)]
+    pub trigger_id: String,
     /// `pending` or `firing`.
     pub state: String,
     pub silenced: bool,
@@ -31,6 +34,8 @@ pub struct AlertView {
 
 #[derive(Debug, Serialize)]
 pub struct TriggerView {
+    /// The same as `name`, except for a Prometheus rule.
+    pub id: String,
     pub name: String,
     /// `disabled`, `failing`, `firing`, `pending` or `ok`: the first that applies.
     pub state: &'static str,
@@ -68,9 +73,9 @@ impl StatusReader {
         let (setup, now) = (self.setup.get(), self.clock.now());
         let silences = self.state.silences(now).await?;
         let views = self.state.active_alerts(trigger.map(str::to_owned)).await?.into_iter().filter_map(|active| {
-            let (stored, trigger) = (&active.group, setup.triggers.get(&active.trigger));
+            let (stored, trigger) = (&active.group, setup.triggers.get(&active.trigger_id));
             let alert: Alert = serde_json::from_str(stored.alert.as_ref()?.get()).ok()?;
-            let current = self.health.read(&active.trigger, |status| {
+            let current = self.health.read(&active.trigger_id, |status| {
                 status
                     .values
                     .binary_search_by(|(group, _)| group.cmp(&stored.group))
@@ -83,6 +88,7 @@ impl StatusReader {
                     .is_some_and(|trigger| silences.iter().any(|silence| silence.covers(trigger, &stored.group, now))),
                 current_value: current.map_or(alert.value, Reported),
                 trigger: active.trigger,
+                trigger_id: active.trigger_id,
                 alert,
             })
         });
@@ -100,22 +106,23 @@ impl StatusReader {
             .await?
             .0
             .into_iter()
-            .map(|failing| (failing.trigger, failing.failure.error))
+            .map(|failing| (failing.trigger_id, failing.failure.error))
             .collect();
         let mut counts: IndexMap<(&str, &str), usize> = IndexMap::new();
-        alerts.iter().for_each(|view| *counts.entry((&view.trigger, &view.state)).or_default() += 1);
+        alerts.iter().for_each(|view| *counts.entry((&view.trigger_id, &view.state)).or_default() += 1);
         let assignment = self.membership.assignment();
         let views = setup.triggers.values().map(|trigger| {
             let [firing, pending] =
-                ["firing", "pending"].map(|state| counts.get(&(trigger.name.as_str(), state)).copied().unwrap_or(0));
-            let error = failing.get(&trigger.name).cloned();
+                ["firing", "pending"].map(|state| counts.get(&(trigger.id.as_str(), state)).copied().unwrap_or(0));
+            let error = failing.get(&trigger.id).cloned();
             let states = [
                 (trigger.disabled, "disabled"),
                 (error.is_some(), "failing"),
                 (firing > 0, "firing"),
                 (pending > 0, "pending"),
             ];
-            self.health.read(&trigger.name, |status| TriggerView {
+            self.health.read(&trigger.id, |status| TriggerView {
+                id: trigger.id.clone(),
                 name: trigger.name.clone(),
                 state: states.iter().find(|(applies, _)| *applies).map_or("ok", |(_, state)| state),
                 description: trigger.description.clone(),

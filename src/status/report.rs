@@ -92,7 +92,11 @@ impl StatusReader {
                 let effect = format!("the trigger {name} forgets silent groups that it should alert on");
                 Problem::LimitReached { key: "groups", effect }
             });
-            trigger_problem(name, health.failure.as_ref(), health.due, now).or(eviction).filter(|_| trigger().is_some())
+            let is_troubled = health.failure.is_some() || health.due.is_some_and(|due| now - due > TOLERATED_LAG);
+            is_troubled
+                .then(|| trigger_problem(&trigger()?.name, health.failure.as_ref(), health.due, now))
+                .flatten()
+                .or(eviction)
         });
         problems.into_iter()
     }
@@ -139,7 +143,7 @@ impl StatusReader {
         let (progress, now, assignment) =
             (self.state.trigger_progress().await?, self.clock.now(), self.membership.assignment());
         let problems = setup.enabled().filter(|trigger| !assignment.runs(setup, trigger)).filter_map(|trigger| {
-            let (last_tick, failure) = progress.get(&trigger.name)?;
+            let (last_tick, failure) = progress.get(&trigger.id)?;
             let due = trigger.schedule.next(*last_tick).map(|tick| tick + trigger.delay);
             trigger_problem(&trigger.name, failure.as_ref(), due, now)
         });

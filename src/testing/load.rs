@@ -96,6 +96,10 @@ impl TestLoader<'_> {
             let after_last_step = trigger.schedule.next(start + interval * (steps - 1));
             after_last_step.unwrap_or(start).max(start + interval * steps)
         });
+        if trigger.promql().is_some() {
+            let text = "only a server can evaluate PromQL; try this trigger with `ratewatch backtest`";
+            return self.refuse(node.at(&["trigger"]), text);
+        }
         let max_ticks = MAX_EVALUATIONS / series.len().max(1);
         let name = raw.name.unwrap_or(trigger.name.clone());
         let place = format!("{}:{}", self.file.name, self.file.line_at(node.span.start).0);

@@ -34,7 +34,7 @@ impl Observation {
             is_exempt: outcome.reading.is_exempt,
             state: outcome.phase().name(),
             notice: outcome.notice,
-            annotations: outcome.notice.map(|_| explain::alert(trigger, outcome).annotations).unwrap_or_default(),
+            annotations: outcome.notice.map(|_| explain::alert(trigger, outcome, None).annotations).unwrap_or_default(),
             severity: incident.map(|incident| incident.severity),
             reason: match outcome.notice {
                 Some(Notice::Resolved(reason)) => Some(reason),

@@ -1,9 +1,10 @@
 //! Warnings for valid but misleading triggers. Checks that need data are in `backtest::advice`.
 
 use super::schedule::ScheduleKind;
-use super::{Across, Change, Direction, Relation, Steps, Term, Trigger};
-use crate::model::wording::quote;
+use super::{Across, Change, Direction, OnNoData, Relation, Steps, Term, Trigger};
+use crate::model::wording::{one_line, quote, shorten};
 use crate::model::{Aggregate, Duration};
+use crate::promql::Comparison;
 use crate::yaml::Diagnostic;
 
 pub fn warnings(trigger: &Trigger) -> Vec<Diagnostic> {
@@ -17,7 +18,25 @@ pub fn warnings(trigger: &Trigger) -> Vec<Diagnostic> {
     ]
     .into_iter()
     .flatten()
+    .chain(promql_warnings(trigger))
     .collect()
+}
+
+pub fn promql_warnings(trigger: &Trigger) -> Vec<Diagnostic> {
+    let Some(expression) = trigger.promql().map(|promql| &promql.expression) else { return Vec::new() };
+    let unread = expression.unread.iter().map(|cause| {
+        format!(
+            "this is not PromQL as far as ratewatch can tell ({}); it is left to the server",
+            one_line(&shorten(cause, 200)).replace("; ", ", ")
+        )
+    });
+    let own = expression.metrics.iter().find(|metric| ["ALERTS", "ALERTS_FOR_STATE"].contains(&metric.as_str()));
+    let own = own.map(|metric| format!("the server writes `{metric}` only for the rules that it runs itself; leave this rule and those that it reads there"));
+    let comparison = expression.comparison.as_ref().filter(|_| !trigger.alerts_on_presence());
+    let filtered = comparison.filter(|_| trigger.policy.on_no_data == OnNoData::Keep).map(|Comparison { operator, number, .. }| {
+        format!("a series that fails `{operator} {number}` has no data, so its alert would not resolve; remove the comparison or the `threshold`")
+    });
+    unread.chain(own).chain(filtered).map(|text| trigger.origin.warning(trigger.calculation_key(), text)).collect()
 }
 
 fn gap_between_windows(trigger: &Trigger) -> Option<Diagnostic> {

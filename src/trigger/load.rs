@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Trigger, validate};
 use crate::model::wording::quote;
-use crate::yaml::{self, Diagnostic, File, Report};
+use crate::yaml::{self, Diagnostic, File, Node, Report};
 
 /// Lists the files in `paths`, and the YAML files under its folders that pass `is_wanted`, in a stable order.
 pub fn find_files(paths: &[PathBuf], is_wanted: impl Fn(&Path) -> bool, report: &mut Report) -> Vec<PathBuf> {
@@ -75,13 +75,25 @@ fn read_file(file: &Arc<File>, report: &mut Report) -> Vec<Trigger> {
             .push(Diagnostic::plain(format!("{} is empty; write `[]` in it if it is to hold no triggers", file.name)));
     }
     let documents = yaml::parse(file, report).unwrap_or_default();
+    if is_rule_file(&documents) {
+        let hint = "list it under `prometheus_rules` in the configuration";
+        report.error(file, documents[0].span.clone(), format!("this is one of Prometheus's rule files; {hint}"));
+        return Vec::new();
+    }
     documents.iter().flat_map(|document| document.items()).filter_map(|node| validate(file, node, report)).collect()
+}
+
+/// Whether these are the documents of a file in Prometheus's format, or of Kubernetes's objects.
+pub fn is_rule_file(documents: &[Node]) -> bool {
+    let keys = documents.iter().flat_map(Node::entries).filter_map(|(key, _)| key.text());
+    keys.into_iter().any(|key| ["groups", "kind", "rule_files"].contains(&key))
+        && documents.iter().all(|it| it.get("name").is_none())
 }
 
 fn report_duplicate_names(triggers: &[Trigger], report: &mut Report) {
     let mut first_by_name: HashMap<&str, &Trigger> = HashMap::new();
     for trigger in triggers {
-        let first = *first_by_name.entry(&trigger.name).or_insert(trigger);
+        let first = *first_by_name.entry(&trigger.id).or_insert(trigger);
         if !std::ptr::eq(first, trigger) {
             let text = format!(
                 "the name {} is taken by the trigger at {}; give each its own",

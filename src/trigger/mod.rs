@@ -8,6 +8,7 @@ mod hours;
 mod lint;
 mod load;
 mod objective;
+mod promql;
 pub mod raw;
 mod read_measure;
 mod read_term;
@@ -18,6 +19,7 @@ mod tests;
 mod threshold;
 mod validate;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use indexmap::IndexMap;
@@ -28,8 +30,10 @@ pub use calculation::{Calculation, Function};
 pub use crontab::Crontab;
 pub use formula::Formula;
 pub use hours::{Day, Hours, RawHours, TimeOfDay, Zone};
-pub use load::{find_files, is_test_file, load_files, load_text};
+pub use lint::promql_warnings;
+pub use load::{find_files, is_rule_file, is_test_file, load_files, load_text};
 pub use objective::Objective;
+pub use promql::{Promql, RuleTemplates};
 pub use raw::{OnError, OnNoData};
 pub use schedule::Schedule;
 pub use term::{Across, Change, Steps, Term};
@@ -37,16 +41,19 @@ pub use threshold::{Bound, Direction, Level, Relation, Severity, Threshold};
 pub use validate::validate;
 
 use crate::model::{ALL_LABELS, BySeries, Duration, Filter, Group, Selection};
-use crate::yaml::{Diagnostic, File, Span};
+use crate::yaml::{Diagnostic, File, Node, Span};
 
 /// The name of the embedded store as a source.
 pub const LOCAL_SOURCE: &str = "local";
 /// The recipient that needs no configuration.
 pub const CONSOLE: &str = "console";
+pub const DEFAULT_DELAY: Duration = Duration::seconds(10);
 
 /// A validated trigger: what to calculate for each group, on what schedule, and when to alert.
 #[derive(Clone, Debug)]
 pub struct Trigger {
+    /// Unique, and the same across reloads. It is the name, except for Prometheus rules, which may share theirs.
+    pub id: String,
     pub name: String,
     pub description: String,
     pub runbook: Option<String>,
@@ -96,8 +103,51 @@ impl Trigger {
     }
 
     /// The first term's selection. It stands in for the whole trigger when looking for where the data begins.
-    pub fn selection(&self) -> &Selection {
-        &self.measure.terms[0].selection
+    pub fn selection(&self) -> Option<&Selection> {
+        self.terms().first().map(|term| &term.selection)
+    }
+
+    pub fn promql(&self) -> Option<&Promql> {
+        self.measure.promql()
+    }
+
+    /// Whether it comes from one of Prometheus's rule files.
+    pub fn is_rule(&self) -> bool {
+        self.promql().is_some_and(|promql| promql.rule.is_some())
+    }
+
+    /// Whether a group alerts by being in an expression's result, whatever its value.
+    pub fn alerts_on_presence(&self) -> bool {
+        self.promql().is_some_and(|promql| !promql.has_threshold)
+    }
+
+    /// `RATE_MAX(dropped) over 5m`, or the expression.
+    pub fn describe(&self) -> String {
+        match self.promql() {
+            Some(promql) => promql.brief(),
+            None => format!("{} over {}", self.calculation(), self.duration()),
+        }
+    }
+
+    /// Takes in the configuration's `labels`, and the address at which people reach the service.
+    pub fn inherit(&mut self, labels: &BTreeMap<String, String>, url: &str) {
+        for (name, value) in labels {
+            self.labels.entry(name.clone()).or_insert_with(|| value.clone());
+        }
+        if let Combination::Promql(promql) = &mut self.measure.combination {
+            promql.external = (Arc::new(labels.clone()), url.to_owned());
+        }
+    }
+
+    /// Where an expression ends in a comparison with a number: a trigger that alerts at the same ticks, and has the
+    /// left side as its value. So it has a value at quiet ticks too.
+    pub fn left_side(&self) -> Option<Trigger> {
+        let measure = Measure::of_promql(self.promql()?.left_side()?, self.duration());
+        Some(Trigger {
+            measure,
+            policy: AlertPolicy { on_no_data: OnNoData::Ok, ..self.policy.clone() },
+            ..self.clone()
+        })
     }
 
     /// The YAML key under which its calculations are written.
@@ -106,6 +156,8 @@ impl Trigger {
             Combination::Sole => "calculate",
             Combination::Formula { .. } => "let",
             Combination::Objective(_) => "slo",
+            Combination::Promql(_) if self.is_rule() => "expr",
+            Combination::Promql(_) => "promql",
         }
     }
 
@@ -127,7 +179,7 @@ impl Trigger {
     ///
     /// For an objective, that limit is the percentage that may be bad.
     pub fn with_limit(&self) -> Option<Trigger> {
-        let mut trigger = self.clone();
+        let mut trigger = if self.alerts_on_presence() { self.left_side()? } else { self.clone() };
         if let Combination::Objective(objective) = &mut trigger.measure.combination {
             objective.is_tuned = true;
             trigger.policy.threshold = Threshold(vec![Level::above(objective.allowed_percent(), Severity::Critical)]);
@@ -163,7 +215,7 @@ pub struct Measure {
     pub duration: Duration,
     /// As written. A term has the same columns, unless it is shared.
     group_by: Vec<String>,
-    /// At least one. All have the same dataset.
+    /// At least one, except with PromQL. All have the same dataset.
     pub terms: Vec<Term>,
     pub combination: Combination,
 }
@@ -178,6 +230,8 @@ pub enum Combination {
         only_if: Option<Formula>,
     },
     Objective(Objective),
+    /// There are no terms: the server works out the value.
+    Promql(Box<Promql>),
 }
 
 impl Measure {
@@ -191,15 +245,31 @@ impl Measure {
         Measure { text, duration, group_by, terms: vec![term], combination: Combination::Sole }
     }
 
+    /// `interval` is the time between ticks, which stands in for the length of a window.
+    pub fn of_promql(promql: Promql, interval: Duration) -> Measure {
+        let (text, group_by) = (promql.expression.text.clone(), vec![ALL_LABELS.to_owned()]);
+        Measure {
+            text,
+            duration: interval,
+            group_by,
+            terms: Vec::new(),
+            combination: Combination::Promql(Box::new(promql)),
+        }
+    }
+
+    pub fn promql(&self) -> Option<&Promql> {
+        if let Combination::Promql(promql) = &self.combination { Some(promql) } else { None }
+    }
+
     pub fn dataset(&self) -> &str {
-        &self.terms[0].selection.dataset
+        self.terms.first().map_or("", |term| &term.selection.dataset)
     }
 
     pub fn group_by(&self) -> &[String] {
         &self.group_by
     }
 
-    /// The only term, or `None` for a formula or an objective.
+    /// The only term, or `None` for a formula, an objective or PromQL.
     pub fn sole_term(&self) -> Option<&Term> {
         matches!(self.combination, Combination::Sole).then(|| &self.terms[0])
     }
@@ -221,6 +291,14 @@ pub struct AlertPolicy {
     pub forget_after: Duration,
 }
 
+impl AlertPolicy {
+    /// With every other key at its default.
+    pub fn new(threshold: Threshold) -> AlertPolicy {
+        let (pending_for, keep_firing_for, forget_after) = (Duration::ZERO, Duration::ZERO, Duration::hours(24));
+        AlertPolicy { threshold, pending_for, keep_firing_for, repeat: None, on_no_data: OnNoData::Keep, forget_after }
+    }
+}
+
 /// Where a trigger is defined, for diagnostics.
 #[derive(Clone, Debug)]
 pub struct Origin {
@@ -231,9 +309,15 @@ pub struct Origin {
 }
 
 impl Origin {
+    /// `node` is the map that defines the trigger.
+    pub fn new(file: &Arc<File>, node: &Node, yaml: String) -> Origin {
+        let keys = node.entries().iter().filter_map(|(key, value)| Some((key.text()?.into(), value.span.clone())));
+        Origin { file: file.clone(), yaml, keys: keys.collect() }
+    }
+
     fn span(&self, key: &str) -> Span {
         let find = |wanted: &str| self.keys.iter().find(|(key, _)| **key == *wanted);
-        find(key).or_else(|| find("name")).map_or(0..0, |(_, span)| span.clone())
+        [key, "name", "alert"].into_iter().find_map(find).map_or(0..0, |(_, span)| span.clone())
     }
 
     /// An error at the value of `key`, or at the name if the key is not written.

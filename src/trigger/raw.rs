@@ -15,7 +15,7 @@ use crate::yaml::{List, Parsed};
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(rename = "Trigger", extend("required" = ["name"]))]
-#[schemars(extend("anyOf" = [{"required": ["calculate", "duration", "threshold"]}, {"required": ["slo"]}, {"required": ["<<"]}]))]
+#[schemars(extend("anyOf" = [{"required": ["calculate", "duration", "threshold"]}, {"required": ["slo"]}, {"required": ["promql"]}, {"required": ["<<"]}]))]
 pub struct RawTrigger {
     /// Unique. The trigger's identity across reloads and restarts.
     pub name: Option<String>,
@@ -54,6 +54,8 @@ pub struct RawTrigger {
     pub default: Option<f64>,
     /// An objective, in place of `calculate`, `duration` and `threshold`.
     pub slo: Option<RawObjective>,
+    /// An expression for a `prometheus` source, in place of `calculate` and `duration`. Each series is a group.
+    pub promql: Option<String>,
     /// The length of a window.
     pub duration: Option<Duration>,
     /// Ticks at each multiple of this since the epoch. Default: `1m`, or the duration if shorter.

@@ -1,9 +1,9 @@
-//! Validates what a trigger calculates: one term, a formula over several, or an objective.
+//! Validates what a trigger calculates: one term, a formula over several, an objective, or PromQL.
 
 use super::objective::{Objective, WINDOWS};
 use super::raw::{RawObjective, RawTerm, RawTrigger};
 use super::read_term::{MAX_GAP, distinct, positive, read_term};
-use super::{Calculation, Combination, Formula, Measure, Term};
+use super::{Calculation, Combination, Formula, LOCAL_SOURCE, Measure, Promql, Term};
 use crate::model::wording::{quote, suggest};
 use crate::model::{ALL_LABELS, BySeries, Duration, Filter, METRICS_DATASET, Selection, is_all_labels};
 use crate::yaml::{List, Parsed, Section};
@@ -37,6 +37,26 @@ pub fn read_measure(yaml: &mut Section, raw: &RawTrigger, duration: Option<Durat
     let measure =
         if yaml.node.get("let").is_some() { read_formula(yaml, &shared, text) } else { read_sole(yaml, shared, text) };
     duration.and(measure)
+}
+
+pub fn read_promql(yaml: &mut Section, raw: &RawTrigger, text: &str, interval: Duration) -> Measure {
+    let of_rows =
+        ["dataset", "where", "where_any", "group_by", "without", "series_by", "across", "max_gap", "min_points"];
+    let of_values = ["calculate", "duration", "let", "only_if", "default", "slo"];
+    for key in of_rows.into_iter().chain(of_values).chain(OWN_KEYS) {
+        let text = format!("`{key}` does not go with `promql`; remove it, and say that in the expression");
+        yaml.refuse_if(yaml.node.get(key).is_some(), key, &text);
+    }
+    let has_threshold = yaml.node.get("threshold").is_some();
+    for key in ["on_no_data", "forget_after"] {
+        let text =
+            format!("without a `threshold`, a series that is not there is not crossed; add one, or remove `{key}`");
+        yaml.refuse_if(!has_threshold && yaml.node.get(key).is_some(), key, &text);
+    }
+    yaml.refuse_if(text.trim().is_empty(), "promql", "`promql` is empty; write an expression such as `up == 0`");
+    let needs_source = "`promql` needs a `prometheus` source; add a line such as `source: prom`";
+    yaml.refuse_if(raw.source.as_deref().is_none_or(|source| source == LOCAL_SOURCE), "promql", needs_source);
+    Measure::of_promql(Promql { has_threshold, ..Promql::new(text, &raw.labels) }, interval)
 }
 
 fn read_selection(yaml: &mut Section, raw: &RawTrigger, group_by: &[String]) -> Selection {

@@ -19,6 +19,10 @@ pub struct Schedule {
 }
 
 impl Schedule {
+    pub fn every(interval: Duration) -> Schedule {
+        Schedule { pace: ScheduleKind::Every(interval), active: None }
+    }
+
     /// The first tick later than `after`, whether or not it is active.
     pub fn next(&self, after: Time) -> Option<Time> {
         match &self.pace {

@@ -59,6 +59,9 @@ pub struct Bound {
 }
 
 impl Bound {
+    /// Stands in where every value alerts.
+    pub const ANY: Bound = Bound { relation: Relation::AtLeast, limit: f64::NEG_INFINITY };
+
     #[inline]
     pub fn is_crossed_by(self, value: f64) -> bool {
         match self.relation {
@@ -88,6 +91,7 @@ impl Bound {
     /// How far `value` lies past the limit; negative on the healthy side.
     fn excess(self, value: f64) -> f64 {
         match self.relation {
+            _ if self == Bound::ANY => value,
             Relation::Equal => -(value - self.limit).abs(),
             Relation::NotEqual => (value - self.limit).abs(),
             Relation::Above | Relation::AtLeast | Relation::Below | Relation::AtMost => {
@@ -118,6 +122,9 @@ impl Bound {
 
 impl fmt::Display for Bound {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Bound::ANY {
+            return f.write_str("any series");
+        }
         let to = if self.direction().is_none() { " to" } else { "" };
         write!(f, "{}{to} {}", self.key().replace('_', " "), self.limit)
     }
@@ -168,7 +175,7 @@ impl Level {
 
     /// Its keys and their values, without the severity.
     pub fn limits(&self) -> impl Iterator<Item = (&'static str, f64)> {
-        let bounds = self.bounds.iter().map(|bound| (bound.key(), bound.limit));
+        let bounds = self.bounds.iter().filter(|&&bound| bound != Bound::ANY).map(|bound| (bound.key(), bound.limit));
         bounds.chain(self.recover.map(|limit| ("recover", limit)))
     }
 

@@ -4,12 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::raw::RawTrigger;
-use super::read_measure::read_measure;
+use super::read_measure::{read_measure, read_promql};
 use super::read_term::{distinct, positive};
 use super::schedule::ScheduleKind;
 use super::{
-    AlertPolicy, Annotations, CONSOLE, Combination, Hours, LOCAL_SOURCE, Measure, OnError, OnNoData, Origin, Schedule,
-    Threshold, Trigger, lint,
+    AlertPolicy, Annotations, CONSOLE, Combination, DEFAULT_DELAY, Hours, LOCAL_SOURCE, Measure, OnError, Origin,
+    Schedule, Threshold, Trigger, lint,
 };
 use crate::model::Duration;
 use crate::yaml::{self, Content, File, Node, Parsed, Report, Section};
@@ -44,8 +44,8 @@ pub fn validate(file: &Arc<File>, node: &Node, report: &mut Report) -> Option<Tr
 }
 
 fn require_keys(yaml: &mut Section) {
-    let has_objective = !yaml.lacks("slo");
-    for (key, example) in REQUIRED.into_iter().filter(|&(key, _)| key == "name" || !has_objective) {
+    let is_calculated = yaml.lacks("slo") && yaml.lacks("promql");
+    for (key, example) in REQUIRED.into_iter().filter(|&(key, _)| key == "name" || is_calculated) {
         yaml.refuse_if(yaml.lacks(key), key, &format!("this trigger has no `{key}`; add a line such as `{example}`"));
     }
 }
@@ -61,14 +61,18 @@ fn read_trigger(yaml: &mut Section, raw: RawTrigger) -> Option<Trigger> {
         yaml.refuse_if(is_blank, key, &format!("`{key}` is empty; name one, or leave the key out"));
     }
     let duration = positive(yaml, "duration", raw.duration);
-    let measure = read_measure(yaml, &raw, duration);
     let schedule = read_schedule(yaml, &raw, duration);
+    let measure = match &raw.promql {
+        Some(text) => Some(read_promql(yaml, &raw, text, schedule.interval())),
+        None => read_measure(yaml, &raw, duration),
+    };
     let policy = read_policy(yaml, &raw, measure.as_ref());
     let annotations = measure.as_ref().map(|measure| Annotations::read(yaml, &raw, measure.group_by(), &measure.terms));
     let notify = raw.notify.map_or(vec![CONSOLE.to_owned()], |names| distinct(names.0));
-    let keys = yaml.node.entries().iter().filter_map(|(key, value)| Some((key.text()?.into(), value.span.clone())));
+    let name = raw.name?.trim().to_owned();
     Some(Trigger {
-        name: raw.name?.trim().to_owned(),
+        id: name.clone(),
+        name,
         description: raw.description.unwrap_or_default().trim().to_owned(),
         runbook: raw.runbook,
         labels: raw.labels,
@@ -76,12 +80,12 @@ fn read_trigger(yaml: &mut Section, raw: RawTrigger) -> Option<Trigger> {
         source: raw.source.unwrap_or(LOCAL_SOURCE.to_owned()),
         measure: measure?,
         schedule,
-        delay: raw.delay.unwrap_or(Duration::seconds(10)),
+        delay: raw.delay.unwrap_or(DEFAULT_DELAY),
         policy: policy?,
         on_error: raw.on_error.unwrap_or(OnError::Alert),
         notify,
         disabled: raw.disabled.unwrap_or(false),
-        origin: Origin { file: yaml.file.clone(), yaml: yaml.node.to_yaml(), keys: keys.collect() },
+        origin: Origin::new(yaml.file, yaml.node, yaml.node.to_yaml()),
     })
 }
 
@@ -109,17 +113,19 @@ fn read_policy(yaml: &mut Section, raw: &RawTrigger, measure: Option<&Measure>) 
     let repeat = positive(yaml, "repeat", raw.repeat);
     let threshold = match measure.map(|measure| &measure.combination) {
         Some(Combination::Objective(objective)) => Ok(Threshold(vec![objective.level(0)])),
+        Some(Combination::Promql(promql)) if !promql.has_threshold => Ok(promql.implied_threshold()),
         _ => Threshold::new(&raw.threshold.as_ref()?.0).map_err(|(index, error)| {
             let written = yaml.node.at(&["threshold"]);
             yaml.error_at(&written.items().get(index).unwrap_or(written).span, error);
         }),
     };
+    let usual = AlertPolicy::new(threshold.ok()?);
     Some(AlertPolicy {
-        threshold: threshold.ok()?,
-        pending_for: raw.r#for.unwrap_or_default(),
-        keep_firing_for: raw.keep_firing_for.unwrap_or_default(),
+        pending_for: raw.r#for.unwrap_or(usual.pending_for),
+        keep_firing_for: raw.keep_firing_for.unwrap_or(usual.keep_firing_for),
         repeat,
-        on_no_data: raw.on_no_data.unwrap_or(OnNoData::Keep),
-        forget_after: raw.forget_after.unwrap_or(Duration::hours(24)),
+        on_no_data: raw.on_no_data.unwrap_or(usual.on_no_data),
+        forget_after: raw.forget_after.unwrap_or(usual.forget_after),
+        ..usual
     })
 }

@@ -128,8 +128,9 @@ impl App {
             (None, Some(duration)) => starts + duration,
             _ => return Err(HttpError::bad_request("a silence needs either `ends` or `duration`")),
         };
-        let named =
-            || setup.triggers.values().filter(|candidate| trigger.as_ref().is_none_or(|name| *name == candidate.name));
+        let named = || {
+            setup.triggers.values().filter(|it| trigger.as_ref().is_none_or(|name| [&it.name, &it.id].contains(&name)))
+        };
         let columns: Vec<&str> = named().flat_map(|trigger| trigger.group_by()).map(String::as_str).collect();
         let label_names: Vec<&str> = named()
             .flat_map(|trigger| trigger.labels.keys())
@@ -149,11 +150,7 @@ impl App {
             None if labels.is_empty() && group.is_empty() => {
                 Some("a silence needs a `trigger`, `labels` or a `group`".to_owned())
             }
-            Some(name) if !setup.triggers.contains_key(name) => Some(format!(
-                "there is no trigger {}; {}",
-                quote(name),
-                suggest(name, setup.triggers.keys().map(String::as_str))
-            )),
+            Some(name) if let Err(cause) = setup.find(name) => Some(cause),
             _ if ends <= starts.max(now) => Some("the silence would be over before it starts".to_owned()),
             _ if comment.len() > MAX_COMMENT_BYTES => Some(format!("a comment is at most {MAX_COMMENT_BYTES} bytes")),
             _ if state.silences(now).await?.len() >= MAX_SILENCES => {

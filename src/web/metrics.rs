@@ -58,13 +58,16 @@ pub async fn metrics(State(app): Shared) -> Result<impl IntoResponse, HttpError>
         health.reload_error.is_none().into(),
     );
     add_gauge(registry, "triggers", "Enabled triggers", health.triggers as f64);
-    let statuses: Vec<(&str, [f64; 3])> = Vec::from_iter(setup.enabled().map(|trigger| {
-        let values = service.health.read(&trigger.name, |status| {
+    let mut statuses = indexmap::IndexMap::<&str, [f64; 3]>::new();
+    for trigger in setup.enabled() {
+        let values = service.health.read(&trigger.id, |status| {
             let firing = status.evaluations.front().map_or(0.0, |last| last.firing as f64);
             [status.lag(now).as_seconds(), status.failure.is_some().into(), firing]
         });
-        (trigger.name.as_str(), values)
-    }));
+        // Prometheus rules that share a name share its series.
+        let [lag, failing, firing] = statuses.entry(&trigger.name).or_default();
+        (*lag, *failing, *firing) = (lag.max(values[0]), failing.max(values[1]), *firing + values[2]);
+    }
     let by_trigger = [
         ("trigger_lag_seconds", "How far a trigger is behind its schedule"),
         ("trigger_failing", "1 while a trigger's evaluations fail"),

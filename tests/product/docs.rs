@@ -56,7 +56,7 @@ pub fn example(name: &str) -> String {
         .text
 }
 
-fn run_console(sandbox: &Sandbox, text: &str) {
+pub fn run_console(sandbox: &Sandbox, text: &str) {
     for session in format!("\n{text}").split("\n$ ").skip(1) {
         let session = session.replace("\\\n", "");
         let (command, expected) = session.split_once('\n').unwrap_or((&session, ""));

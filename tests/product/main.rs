@@ -23,6 +23,7 @@ mod peers;
 mod prometheus;
 mod query;
 mod reading;
+mod rules;
 mod service;
 mod setup_commands;
 mod sources;

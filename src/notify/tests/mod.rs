@@ -25,7 +25,13 @@ fn read(text: &str) -> (BTreeMap<String, Recipient>, Report) {
     let file = Arc::new(File::new("c.yaml", text.to_owned()));
     let mut report = Report::default();
     let root = yaml::parse(&file, &mut report).unwrap().remove(0);
-    (read_recipients(&mut yaml::Section::new(&file, &root, Path::new("."), &mut report)), report)
+    (
+        read_recipients(
+            &mut yaml::Section::new(&file, &root, Path::new("."), &mut report),
+            crate::model::Duration::hours(1),
+        ),
+        report,
+    )
 }
 
 /// Sends to the recipient `ops`.

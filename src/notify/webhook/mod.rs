@@ -13,7 +13,7 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AF
 use reqwest::{Client, RequestBuilder, Response};
 use url::Url;
 
-pub use format::{Format, PAGERDUTY_URL};
+pub use format::{Format, PAGERDUTY_URL, alertmanager};
 pub use signature::SigningKey;
 
 use super::redact::Redactor;
@@ -62,6 +62,12 @@ impl Channel for Webhook {
 }
 
 impl Webhook {
+    /// Posts a body that is not a notification's, so it has no id and no signature.
+    pub async fn post_json(&self, body: Vec<u8>, now: Time) -> Result<(), SendError> {
+        let request = self.client.post(self.url.clone()).header(CONTENT_TYPE, "application/json");
+        self.post(request.headers(self.headers.clone()).body(body), now).await
+    }
+
     async fn post(&self, request: RequestBuilder, now: Time) -> Result<(), SendError> {
         match request.send().await {
             Ok(response) if response.status().is_success() => Ok(()),

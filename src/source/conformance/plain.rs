@@ -193,6 +193,7 @@ pub fn reading(dataset: &[Row], rows: &[Vec<Row>], measure: &Measure, tick: Time
     let value = match &measure.combination {
         Combination::Sole => values[0],
         Combination::Formula { formula, .. } => formula.evaluate(tick, |index| values[index]),
+        Combination::Promql(_) => unreachable!("the server evaluates PromQL"),
         Combination::Objective(_) => {
             unreachable!("an objective's terms are ordinary ones, and its table has its own tests")
         }

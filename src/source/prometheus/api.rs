@@ -95,6 +95,7 @@ pub struct Series {
     value: Option<Sample>,
     #[serde(default)]
     histograms: Vec<(f64, NativeHistogram)>,
+    histogram: Option<(f64, NativeHistogram)>,
 }
 
 #[derive(Deserialize)]
@@ -121,10 +122,19 @@ impl Series {
         }
         let mut all = Vec::from_iter(buckets.into_iter().map(|(label, values)| {
             let metric = self.metric.clone().into_iter().chain([(histogram::BOUND.to_owned(), label)]).collect();
-            Series { metric, values, value: None, histograms: Vec::new() }
+            Series { metric, values, value: None, histograms: Vec::new(), histogram: None }
         }));
         all.push(self);
         all
+    }
+
+    /// The samples, and for each native histogram the number of its observations.
+    pub fn samples_and_counts(&self) -> impl Iterator<Item = Sample> {
+        let counts = self.histograms.iter().chain(&self.histogram).map(|(seconds, histogram)| Sample {
+            time: (seconds * 1e3).round() as i64,
+            value: histogram.count.parse().unwrap_or(f64::NAN),
+        });
+        self.samples().chain(counts)
     }
 
     pub fn samples(&self) -> impl Iterator<Item = Sample> {
@@ -149,6 +159,23 @@ impl<'de> Deserialize<'de> for Sample {
 #[derive(Deserialize)]
 struct Results {
     result: Vec<Series>,
+}
+
+/// The result of a user's expression, which may be of any type.
+#[derive(Deserialize)]
+struct AnyResult {
+    #[serde(rename = "resultType")]
+    kind: String,
+    result: Box<serde_json::value::RawValue>,
+}
+
+/// Whose query a reply is to.
+#[derive(Clone, Copy, PartialEq)]
+enum Author {
+    /// PromQL's warnings say that some samples were left out, which makes our calculation wrong.
+    Ratewatch,
+    /// Prometheus runs a rule whatever PromQL warns of, and so do we.
+    User,
 }
 
 #[derive(Deserialize)]
@@ -189,19 +216,54 @@ impl Api {
 
     /// Fails with `excess` if the answer is larger than `limit` bytes.
     pub async fn query(&self, query: &PromQuery, limit: usize, excess: OverLimit) -> Result<Vec<Series>, SourceError> {
+        Ok(self.send::<Results>(self.request(query), limit, excess, Author::Ratewatch).await?.result)
+    }
+
+    fn request(&self, query: &PromQuery) -> RequestBuilder {
         let (path, mut form) = query.route();
         form.extend([("query", query.text.clone()), ("timeout", self.endpoint.limiter.server_timeout().to_string())]);
-        let request = self.endpoint.request(Method::POST, path).form(&form);
-        Ok(self.send::<Results>(request, limit, excess).await?.result)
+        self.endpoint.request(Method::POST, path).form(&form)
+    }
+
+    /// Like [`Api::query`], for a user's expression. A scalar is a series without labels.
+    pub async fn evaluate(
+        &self,
+        query: &PromQuery,
+        limit: usize,
+        excess: OverLimit,
+    ) -> Result<Vec<Series>, SourceError> {
+        // VictoriaMetrics would replace the last 30 seconds of a range with the point before them.
+        let request = self.request(query).query(&[("latency_offset", "1ms")]);
+        let (AnyResult { kind, result }, limiter) =
+            (self.send(request, limit, excess, Author::User).await?, &self.endpoint.limiter);
+        let is_scalar = kind == "scalar";
+        if !is_scalar && kind != if query.start == query.end { "vector" } else { "matrix" } {
+            return Err(limiter.rejected("the expression gives a range or a string, and not one value for each series"));
+        }
+        let reading = tokio::task::spawn_blocking(move || match is_scalar {
+            true => serde_json::from_str(&format!(r#"[{{"metric": {{}}, "value": {result}}}]"#)),
+            false => serde_json::from_str(result.get()),
+        });
+        let series = reading.await.map_err(|error| limiter.unavailable(error))?;
+        series.map_err(|cause| {
+            limiter
+                .unavailable(format!("the answer is not Prometheus's: {}", self.endpoint.sanitize(&cause.to_string())))
+        })
     }
 
     /// A list of names, such as `labels`.
     pub async fn list(&self, path: &str, parameters: &[(&str, String)]) -> Result<Vec<String>, SourceError> {
         let request = self.endpoint.request(Method::GET, &format!("api/v1/{path}")).query(parameters);
-        self.send(request, NAMES_BYTES, OverLimit::Groups).await
+        self.send(request, NAMES_BYTES, OverLimit::Groups, Author::Ratewatch).await
     }
 
-    async fn send<T>(&self, request: RequestBuilder, limit: usize, excess: OverLimit) -> Result<T, SourceError>
+    async fn send<T>(
+        &self,
+        request: RequestBuilder,
+        limit: usize,
+        excess: OverLimit,
+        author: Author,
+    ) -> Result<T, SourceError>
     where
         T: DeserializeOwned + Send + 'static,
     {
@@ -218,7 +280,11 @@ impl Api {
             (Err(_), body) => return Err(self.failure(status, &String::from_utf8_lossy(&body))),
         };
         // Prometheus 2 lists mere hints among the warnings.
-        let mut warnings = answer.warnings.iter().flatten().filter(|warning| !warning.starts_with("PromQL info:"));
+        let is_harmless = |warning: &str| match author {
+            Author::Ratewatch => warning.starts_with("PromQL info:"),
+            Author::User => warning.starts_with("PromQL ") || warning.ends_with("annotations omitted"),
+        };
+        let mut warnings = answer.warnings.iter().flatten().filter(|warning| !is_harmless(warning));
         let warning = warnings.next().map(String::as_str);
         if let Some(warning) = warning.or(answer.is_partial.then_some("some storage nodes are away")) {
             let cause = format!("the answer may be partial: {}", endpoint.sanitize(warning));

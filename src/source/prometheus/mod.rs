@@ -2,6 +2,7 @@
 
 mod api;
 mod batches;
+mod expression;
 mod extent;
 mod idle;
 mod rollup;
@@ -21,7 +22,7 @@ use super::remote::{Endpoint, TtlCache, is_within, reply_limit, round_up};
 use super::{KnownNames, Source, SourceError};
 use crate::engine::{Budget, Collector, OverLimit};
 use crate::model::wording::quote;
-use crate::model::{Aggregate, Duration, Grid, Selection, SeriesPoints, Time, Window};
+use crate::model::{Aggregate, Duration, Grid, ResultSeries, Selection, SeriesPoints, Time, Window};
 use crate::trigger::Term;
 
 const ROLLUP_BYTES: usize = 256 << 20;
@@ -174,6 +175,14 @@ impl Source for PrometheusSource {
         }
         all.values_mut().for_each(SeriesPoints::sort);
         Ok(all.into_values().collect())
+    }
+
+    fn speaks_promql(&self) -> bool {
+        true
+    }
+
+    async fn promql(&self, text: &str, times: &[Time], budget: Budget) -> Result<Vec<ResultSeries>, SourceError> {
+        expression::evaluate(&self.api, text, times, budget).await
     }
 
     async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError> {

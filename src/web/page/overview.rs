@@ -68,8 +68,8 @@ pub async fn show(request: Arc<PageRequest>) -> PageResult {
     alerts.sort_by_key(|view| view.silenced);
     let (triggers, report) = (service.status.triggers(&alerts).await?, service.status.report().await);
 
-    let by_name: HashMap<&str, &TriggerView> = triggers.iter().map(|view| (view.name.as_str(), view)).collect();
-    let is_found = |view: &&AlertView| by_name.get(&*view.trigger).is_some_and(|own| search.matches(own, Some(view)));
+    let by_id: HashMap<&str, &TriggerView> = triggers.iter().map(|view| (view.id.as_str(), view)).collect();
+    let is_found = |view: &&AlertView| by_id.get(&*view.trigger_id).is_some_and(|own| search.matches(own, Some(view)));
     let [firing, pending] = ["firing", "pending"]
         .map(|state| AlertSection::pick(alerts.iter().filter(|view| view.state == state).filter(is_found), rows));
     let [failing, quiet, disabled] = ["failing", "ok", "disabled"]
@@ -198,7 +198,7 @@ fn alert_rows(request: &PageRequest, alerts: &AlertSection, max_per_trigger: usi
             @let total = alerts.counts[&*view.trigger];
             @if total > max_per_trigger && last_rows[&*view.trigger] == index {
                 li.rest {
-                    a href={ (request.href(Link::of_trigger(&view.trigger))) "#groups" } {
+                    a href={ (request.href(Link::of_trigger(&view.trigger_id))) "#groups" } {
                         (view.trigger) " has " (total) " groups " (view.state)
                     }
                 }
@@ -211,7 +211,7 @@ fn alert_row(request: &PageRequest, view: &AlertView) -> Markup {
     let alert = &view.alert;
     html! {
         li class={ "alert " (alert_class(view)) @if view.silenced { " muted" } } {
-            a.what href=(request.href(Link::of_trigger(&view.trigger).with_group(&alert.group))) {
+            a.what href=(request.href(Link::of_trigger(&view.trigger_id).with_group(&alert.group))) {
                 strong { (view.trigger) } " " span.pairs { (labels(&alert.group)) }
             }
             div.when {
@@ -229,10 +229,12 @@ fn alert_row(request: &PageRequest, view: &AlertView) -> Markup {
 }
 
 fn trigger_row(request: &PageRequest, trigger: &TriggerView) -> Markup {
+    let brief = request.setup.triggers.get(&trigger.id).and_then(|own| Some(own.promql()?.brief()));
+    let summary = format!("{} {}", brief.as_ref().unwrap_or(&trigger.calculation), trigger.threshold);
     html! {
         li.trigger {
-            a.what href=(request.href(Link::of_trigger(&trigger.name))) { strong { (trigger.name) } }
-            span.hint { (trigger.calculation) " " (trigger.threshold) ", " (trigger.schedule) }
+            a.what href=(request.href(Link::of_trigger(&trigger.id))) { strong { (trigger.name) } }
+            span.hint { (summary) ", " (trigger.schedule) }
             @match &trigger.error {
                 Some(error) => p.error { (message(error)) },
                 None => @for warning in &trigger.warnings { p.caution { (message(warning)) } },

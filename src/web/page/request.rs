@@ -13,7 +13,6 @@ use url::form_urlencoded::{self, Serializer};
 
 use super::cookie;
 use crate::config::{Access, Setup};
-use crate::model::wording::{quote, suggest};
 use crate::model::{Group, Time};
 use crate::service::Service;
 use crate::source::Source;
@@ -67,10 +66,7 @@ impl PageRequest {
     }
 
     pub fn trigger(&self, name: &str) -> Result<&Arc<Trigger>, HttpError> {
-        self.setup.triggers.get(name).ok_or_else(|| {
-            let hint = suggest(name, self.setup.triggers.keys().map(String::as_str));
-            HttpError::new(StatusCode::NOT_FOUND, format!("there is no trigger {}; {hint}", quote(name)))
-        })
+        self.setup.find(name).map_err(|cause| HttpError::new(StatusCode::NOT_FOUND, cause))
     }
 
     /// Returns a source and, if it is remote, a permit that must be held while reading from it.

@@ -46,8 +46,8 @@ impl Sparklines {
     }
 
     fn line(&self, request: &PageRequest, view: &AlertView) -> Option<CachedLine> {
-        let trigger = request.setup.triggers.get(&view.trigger)?;
-        let line = self.lines.get(&(view.trigger.clone(), group_of(trigger, &view.alert.group)))?;
+        let trigger = request.setup.triggers.get(&view.trigger_id)?;
+        let line = self.lines.get(&(view.trigger_id.clone(), group_of(trigger, &view.alert.group)))?;
         let is_current = trigger.origin.yaml == line.trigger.origin.yaml;
         // A line cached before this alert began would be misleading.
         (is_current && line.loaded_at >= view.alert.since).then_some(line)
@@ -58,9 +58,9 @@ impl Sparklines {
         let is_fresh = |line: CachedLine| request.now - line.loaded_at < line.trigger.schedule.interval().max(MIN_TTL);
         let mut by_source: BTreeMap<&str, GroupsByTrigger> = BTreeMap::new();
         for view in alerts.take(MAX_LOADED).filter(|view| !self.line(request, view).is_some_and(is_fresh)) {
-            let Some(trigger) = request.setup.triggers.get(&view.trigger) else { continue };
+            let Some(trigger) = request.setup.triggers.get(&view.trigger_id) else { continue };
             let wanted = by_source.entry(&trigger.source).or_default();
-            wanted.entry(view.trigger.clone()).or_default().insert(group_of(trigger, &view.alert.group));
+            wanted.entry(view.trigger_id.clone()).or_default().insert(group_of(trigger, &view.alert.group));
         }
         let tasks = by_source.into_iter().filter_map(|(source, wanted)| {
             let guard = self.locks.lock().entry(source.to_owned()).or_default().clone().try_lock_owned().ok()?;

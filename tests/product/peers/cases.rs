@@ -46,3 +46,17 @@ fn every_case_of_the_corpus_gives_its_expected_lines() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs the rule files beside the corpus that RATEWATCH_CASES names"]
+fn real_rule_files_load() {
+    let folder = Path::new(&std::env::var("RATEWATCH_CASES").expect("RATEWATCH_CASES is not set"))
+        .join("../data/prometheus-rules");
+    let files = folder.read_dir().unwrap().map(|entry| std::fs::read_to_string(entry.unwrap().path()).unwrap());
+    let alerts: usize = files.map(|text| text.matches("- alert: ").count()).sum();
+    let printed = Sandbox::new().run(&["check", folder.to_str().unwrap()]).ok();
+    assert!(
+        alerts > 100 && printed.contains(&format!("ok: {alerts} triggers")) && !printed.contains("left to the server"),
+        "{printed}"
+    );
+}

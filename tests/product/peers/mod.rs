@@ -4,6 +4,7 @@ mod alertmanager;
 mod atsd;
 mod browser;
 mod cases;
+mod current_prometheus_rules;
 mod notifications;
 mod oauth;
 mod opentelemetry;

@@ -1,7 +1,7 @@
 //! The commands and the service on real Prometheus, VictoriaMetrics, ClickHouse and PostgreSQL.
 
 #[path = "../support/engines.rs"]
-mod engines;
+pub mod engines;
 mod promql;
 mod windows;
 

@@ -23,10 +23,15 @@ pub struct Engine {
 
 impl Engine {
     pub fn prometheus() -> Engine {
-        let flags = "--config.file=empty.yml --storage.tsdb.path=data --storage.tsdb.retention.time=50y \
+        Engine::prometheus_with(&[("prometheus.yml", "")])
+    }
+
+    /// `files` must have `prometheus.yml`.
+    pub fn prometheus_with(files: &[(&str, &str)]) -> Engine {
+        let flags = "--config.file=prometheus.yml --storage.tsdb.path=data --storage.tsdb.retention.time=50y \
                      --enable-feature=native-histograms --web.enable-remote-write-receiver \
                      --web.listen-address=127.0.0.1:PORT";
-        Engine::start("prometheus", flags, &[("empty.yml", "")], "/-/ready")
+        Engine::start("prometheus", flags, files, "/-/ready")
     }
 
     pub fn victoria_metrics() -> Engine {

@@ -13,25 +13,28 @@ use crate::notify::{Alert, Failure, Notification, Status};
 const FAILURE_NAME: &str = "RatewatchEvaluationFailed";
 const NOT_ENDED: &str = "0001-01-01T00:00:00Z";
 
-type Pairs = BTreeMap<String, String>;
+pub type Pairs = BTreeMap<String, String>;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct AlertmanagerAlert<'a> {
-    status: &'static str,
-    labels: Pairs,
-    annotations: Pairs,
-    starts_at: Time,
+pub struct AlertmanagerAlert<'a> {
+    pub status: &'static str,
+    pub labels: Pairs,
+    pub annotations: Pairs,
+    pub starts_at: Time,
     ends_at: Value,
     #[serde(rename = "generatorURL")]
-    generator_url: &'a str,
+    pub generator_url: &'a str,
     fingerprint: String,
 }
 
-pub fn body(notification: &Notification, recipient: &str) -> Value {
+pub fn entries(notification: &Notification) -> Vec<AlertmanagerAlert<'_>> {
     let alerts = notification.whole_trigger().map(|alert| alert_entry(notification, alert));
-    let failures = notification.failures.iter().map(|failure| failure_entry(notification, failure));
-    let entries: Vec<AlertmanagerAlert> = alerts.chain(failures).collect();
+    alerts.chain(notification.failures.iter().map(|failure| failure_entry(notification, failure))).collect()
+}
+
+pub fn body(notification: &Notification, recipient: &str) -> Value {
+    let entries = entries(notification);
     let mut group = if notification.is_about_failures() {
         pairs([("alertname", FAILURE_NAME), ("subject", &notification.trigger)])
     } else {
@@ -41,9 +44,11 @@ pub fn body(notification: &Notification, recipient: &str) -> Value {
         group.entry(name).or_insert(value);
     }
     let key = Vec::from_iter(group.iter().map(|(name, value)| format!("{name}={}", json!(value))));
+    // Rules that share a name are notified apart, so the end of one's alerts must not read as the end of the other's.
+    let route = notification.rule.as_ref().map(|id| format!("/{{rule={}}}", json!(id))).unwrap_or_default();
     json!({
         "version": "4",
-        "groupKey": format!("{{}}:{{{}}}", key.join(", ")),
+        "groupKey": format!("{{}}{route}:{{{}}}", key.join(", ")),
         "truncatedAlerts": notification.unlisted(),
         "status": status(notification.is_all_over()),
         "receiver": recipient,
@@ -55,7 +60,22 @@ pub fn body(notification: &Notification, recipient: &str) -> Value {
     })
 }
 
-fn alert_entry<'a>(notification: &'a Notification, alert: &Alert) -> AlertmanagerAlert<'a> {
+pub fn alert_entry<'a>(notification: &'a Notification, alert: &Alert) -> AlertmanagerAlert<'a> {
+    let (is_over, about) = (alert.status == Status::Resolved, json!(alert.group));
+    if notification.rule.is_some() {
+        // Exactly as Prometheus has them. The identity is its external labels, which give way to the alert's own.
+        let own = alert.group.clone().into_iter().chain(pairs([("alertname", &notification.trigger)]));
+        let (labels, annotations) =
+            (alert.identity.clone().into_iter().chain(own).collect(), alert.annotations.clone());
+        return entry(
+            notification,
+            is_over,
+            alert.fired_at.unwrap_or(alert.since),
+            about,
+            labels,
+            annotations.into_iter().collect(),
+        );
+    }
     let mut labels = pairs([("alertname", &notification.trigger), ("severity", alert.severity.name())]);
     for (name, value) in alert.group.iter().chain(&notification.labels) {
         let mut name = name.clone();
@@ -73,8 +93,7 @@ fn alert_entry<'a>(notification: &'a Notification, alert: &Alert) -> Alertmanage
         ("test", if notification.test { "true" } else { "" }),
     ]);
     annotations.extend(alert.annotations.clone().into_iter().filter(|(_, text)| !text.is_empty()));
-    let is_over = alert.status == Status::Resolved;
-    entry(notification, is_over, alert.since, json!(alert.group), labels, annotations)
+    entry(notification, is_over, alert.since, about, labels, annotations)
 }
 
 fn failure_entry<'a>(notification: &'a Notification, failure: &Failure) -> AlertmanagerAlert<'a> {

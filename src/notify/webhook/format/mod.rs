@@ -1,6 +1,6 @@
 //! The formats of a webhook's body.
 
-mod alertmanager;
+pub mod alertmanager;
 mod chat;
 mod discord;
 mod honeycomb;

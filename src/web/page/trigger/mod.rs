@@ -43,7 +43,7 @@ struct PageParams {
 
 impl PageParams {
     fn link(&self) -> Link {
-        Link::of_trigger(&self.trigger.name)
+        Link::of_trigger(&self.trigger.id)
             .with_each("at", self.at.map(Time::seconds))
             .with_each("group", self.group.iter().flat_map(Group::values))
             .with_each("span", self.span)
@@ -72,8 +72,10 @@ struct Replayed {
 
 pub async fn show(request: Arc<PageRequest>) -> PageResult {
     let name = percent_decode_str(request.path.trim_start_matches("/triggers/")).decode_utf8_lossy();
-    let records = load(&request, &name).await?;
-    let trigger = match request.trigger(&name) {
+    let found = choose(&request, &name);
+    let name = found.as_ref().map_or(name, |trigger| trigger.name.clone().into());
+    let records = load(&request, &name, found.as_ref().map_or("", |trigger| &trigger.id)).await?;
+    let trigger = match found {
         Ok(trigger) => trigger,
         Err(_) if !records.history.is_empty() => return Ok(removed(&request, &name, &records).respond(&request)),
         Err(error) => return Err(error),
@@ -118,11 +120,22 @@ pub async fn show(request: Arc<PageRequest>) -> PageResult {
     Ok(HtmlPage::live(name.clone(), body).respond(&request))
 }
 
-async fn load(request: &PageRequest, name: &str) -> Result<Records, HttpError> {
+/// History knows a Prometheus rule only by its name. Of several with that name, the group's labels tell which is meant.
+fn choose<'a>(request: &'a PageRequest, name: &str) -> Result<&'a Arc<Trigger>, HttpError> {
+    let group = Vec::from_iter(request.fields("column").zip(request.fields("group")));
+    let agrees = |trigger: &&Arc<Trigger>| {
+        group.iter().all(|&(name, value)| trigger.labels.get(name).is_none_or(|own| own == value))
+    };
+    let by_name = || request.setup.triggers.values().filter(|trigger| trigger.name == name).find(agrees);
+    request.setup.triggers.get(name).or_else(by_name).map_or_else(|| request.trigger(name), Ok)
+}
+
+async fn load(request: &PageRequest, name: &str, id: &str) -> Result<Records, HttpError> {
     let (service, state) = (request.service(), &request.service().state);
     let filter = |limit| RecordFilter { trigger: Some(name.to_owned()), limit: Some(limit), ..RecordFilter::default() };
-    let alerts = service.status.alerts(Some(name)).await?;
-    let failing = state.failures().await?.0.into_iter().find(|failing| failing.trigger == name);
+    let mut alerts = service.status.alerts(Some(name)).await?;
+    alerts.retain(|view| view.trigger_id == id);
+    let failing = state.failures().await?.0.into_iter().find(|failing| failing.trigger_id == id);
     Ok(Records {
         alerts,
         history: state.history(filter(HISTORY_LIMIT)).await?,
@@ -178,7 +191,7 @@ fn problems(request: &PageRequest, trigger: &Trigger, records: &Records) -> Mark
                 (sentence(&failure.error))
             }
         } @else {
-            @for warning in request.service().health.read(&trigger.name, |status| status.warnings.clone()) {
+            @for warning in request.service().health.read(&trigger.id, |status| status.warnings.clone()) {
                 p.notice.warn { (message(&warning)) }
             }
         }

@@ -93,7 +93,7 @@ pub fn deliveries(request: &PageRequest, name: &str, records: &Records) -> Marku
 /// Only the replica that runs the trigger has its recent evaluations, so the next tick is computed from the schedule.
 pub fn evaluations(request: &PageRequest, params: &PageParams) -> Markup {
     let trigger = &params.trigger;
-    let evaluations = request.service().health.read(&trigger.name, |status| status.evaluations.clone());
+    let evaluations = request.service().health.read(&trigger.id, |status| status.evaluations.clone());
     let mut upcoming = trigger.schedule.ticks(request.now - trigger.delay).take(10_000).filter(|_| !trigger.disabled);
     let assignment = request.service().membership.assignment();
     let elsewhere = assignment.runner(&request.setup, trigger).filter(|replica| !assignment.is_own(replica));
@@ -137,7 +137,7 @@ pub fn evaluations(request: &PageRequest, params: &PageParams) -> Markup {
 
 pub fn definition(request: &PageRequest, trigger: &Trigger, replayed: Option<&Replayed>) -> Markup {
     let queries = replayed.map_or(&[][..], |replayed| &replayed.queries);
-    let workbench = Link::new("/workbench").with("trigger", &trigger.name);
+    let workbench = Link::new("/workbench").with("trigger", &trigger.id);
     html! {
         h2 { "Definition " a href=(request.href(workbench)) { "Open in the workbench" } }
         div.card.padded {

@@ -77,7 +77,7 @@ pub fn card(request: &PageRequest, params: &PageParams, records: &Records, repla
                 p.standing { (current_state(request, params, &group, records, live)) }
                 @match &shown {
                     Some(shown) => p.headline { (shown.headline()) },
-                    None => p.headline { (trigger.calculation()) " over " (trigger.duration()) ", "
+                    None => p.headline { (trigger.describe()) ", "
                                          (trigger.policy.threshold) },
                 }
                 @if !group.is_empty() { p { (labels(&group)) } }
@@ -96,7 +96,7 @@ pub fn card(request: &PageRequest, params: &PageParams, records: &Records, repla
                 @if let Some(runbook) = trigger.runbook.as_deref().filter(is_link) {
                     a.button href=(runbook) rel="noreferrer" { "Runbook" }
                 }
-                a.button href=(request.href(Link::new("/workbench").with("trigger", &trigger.name))) { "What if…" }
+                a.button href=(request.href(Link::new("/workbench").with("trigger", &trigger.id))) { "What if…" }
             }
         }
         @if !silences.is_empty() {
@@ -157,8 +157,9 @@ fn arithmetic(request: &PageRequest, AlertAtTick { time, alert, .. }: &AlertAtTi
         @if let Some(value) = alert.value.0 {
             p.arithmetic {
                 @if alert.arithmetic.is_empty() { (number(value)) } @else { (alert.arithmetic) }
-                ", " span {
-                    @if !alert.bounds().any(|bound| bound.is_crossed_by(value)) { "not " }
+                @if alert.bounds().next().is_some() { ", " }
+                span {
+                    @if alert.bounds().map(|bound| bound.is_crossed_by(value)).max() == Some(false) { "not " }
                     (limits(alert))
                 }
             }

@@ -12,6 +12,7 @@ use maud::{Markup, html};
 use super::frame::HtmlPage;
 use super::parts::message;
 use super::{PageRequest, PageResult};
+use crate::backtest::draft;
 use crate::model::Duration;
 use crate::yaml::{Diagnostic, Report};
 use trial::WorkbenchRun;
@@ -34,7 +35,7 @@ pub async fn open(request: Arc<PageRequest>) -> PageResult {
     let app = request.app.clone();
     let work = async move {
         if let Some(name) = request.field("trigger") {
-            let trial = WorkbenchRun::run(&request, request.trigger(name)?.origin.yaml.clone(), None).await;
+            let trial = WorkbenchRun::run(&request, draft::editable(request.trigger(name)?), None).await;
             return Ok(page(&request, html! {}, &trial));
         }
         Ok(match picker::draft(&request).await? {

@@ -95,8 +95,8 @@ async fn prepare<'a>(
     let length = period.unwrap_or(trigger.schedule.interval() * if is_local { LOCAL_TICKS } else { REMOTE_TICKS });
     let mut span = Window::ending(due, length.min(Duration::LONGEST));
     // Only for the embedded store: asking a remote source for its first row could cause a full scan.
-    if is_local {
-        let rows = Period::default().resolve(source, trigger.selection()).await?;
+    if let Some(selection) = trigger.selection().filter(|_| is_local) {
+        let rows = Period::default().resolve(source, selection).await?;
         let to = trigger.schedule.next(rows.to - Duration(1)).map_or(due, |last| last.min(due));
         span = Window { from: rows.from.max(to - length), to };
     }

@@ -9,12 +9,12 @@ use sha2::{Digest, Sha256};
 
 use super::console::Console;
 use super::email::{Email, Server};
-use super::raw::{RawEmail, RawQuietHours, RawWebhook};
+use super::raw::{RawAlertmanager, RawEmail, RawQuietHours, RawWebhook};
 use super::settings::{mailbox, read_required, read_timeout};
 use super::smtp_settings::read_server;
 use super::template::{Escape, Template};
 use super::webhook::{Format, PAGERDUTY_URL, SigningKey, Webhook, extra_header};
-use super::{RawRecipient, Recipient};
+use super::{Forwarder, RawRecipient, Recipient, Scope};
 use crate::jinja::TemplateError;
 use crate::model::Duration;
 use crate::model::wording::{quote, suggest};
@@ -25,10 +25,12 @@ use crate::yaml::{Content, File, Node, Section, Span};
 
 const CONSOLE_TIMEOUT: Duration = Duration::seconds(10);
 const WEBHOOK_TIMEOUT: Duration = Duration::seconds(10);
+/// A forwarded alert outlasts `catch_up` by this much, to allow for the time between two refreshes and for a start.
+const LIFETIME_MARGIN: Duration = Duration::minutes(5);
 
 /// Reads `recipients` and `smtp` of a configuration, and reports all of their errors.
 /// The result always holds `console`, but is complete only if no error was reported.
-pub fn read_recipients(root: &mut Section) -> BTreeMap<String, Recipient> {
+pub fn read_recipients(root: &mut Section, catch_up: Duration) -> BTreeMap<String, Recipient> {
     let config = root.node;
     let server = config.get("smtp").and_then(|node| read_server(&mut root.at(node))).map(Arc::new);
     let console = Box::new(Console::new(std::io::stdout(), CONSOLE_TIMEOUT));
@@ -50,13 +52,19 @@ pub fn read_recipients(root: &mut Section) -> BTreeMap<String, Recipient> {
             root.error_at(&node.key_span("email"), text);
         }
         let mut yaml = root.at(node);
-        let Some(recipient) = read_recipient(&mut yaml, name, server.as_ref()) else { continue };
+        let Some(recipient) = read_recipient(&mut yaml, name, server.as_ref(), catch_up) else { continue };
         let others = written.into_iter().flat_map(Node::entries).filter_map(|(other, _)| other.text());
         let others = Vec::from_iter(others.chain([CONSOLE]).filter(|other| *other != name));
         if let Some(fallback) = recipient.fallback.as_deref().filter(|fallback| !others.contains(fallback)) {
             yaml.error(
                 "fallback",
                 format!("there is no other recipient {}; {}", quote(fallback), suggest(fallback, others)),
+            );
+        }
+        if recipient.fallback.as_ref().and_then(|name| written?.get(name)?.get("alertmanager")).is_some() {
+            yaml.error(
+                "fallback",
+                "an Alertmanager cannot be a fallback, since its copies would lapse; name a webhook or an email",
             );
         }
         let settings = node.get("email").and(config.get("smtp")).into_iter().chain([node]).map(Node::to_yaml);
@@ -67,18 +75,27 @@ pub fn read_recipients(root: &mut Section) -> BTreeMap<String, Recipient> {
     recipients.into_iter().map(|recipient| (recipient.name.clone(), recipient)).collect()
 }
 
-fn read_recipient(yaml: &mut Section, name: &str, server: Option<&Arc<Server>>) -> Option<Recipient> {
+fn read_recipient(
+    yaml: &mut Section,
+    name: &str,
+    server: Option<&Arc<Server>>,
+    catch_up: Duration,
+) -> Option<Recipient> {
     // Reading the channel along with the other keys would stop at the first error inside it.
-    let (channels, others): (Vec<_>, Vec<_>) =
-        yaml.node.entries().iter().cloned().partition(|(key, _)| matches!(key.text(), Some("webhook" | "email")));
+    let (channels, others): (Vec<_>, Vec<_>) = yaml
+        .node
+        .entries()
+        .iter()
+        .cloned()
+        .partition(|(key, _)| matches!(key.text(), Some("webhook" | "email" | "alertmanager")));
 
     let others = Node { span: yaml.node.span.clone(), content: Content::Map(others) };
     let raw: RawRecipient = yaml.at(&others).read();
     let [(kind, settings)] = &channels[..] else {
         // A misspelling of the channel's key is already reported as such.
         if !channels.is_empty() || yaml.is_sound() {
-            let text =
-                "a recipient is one webhook or one email; write either `webhook: {url: ...}` or `email: {to: ...}`";
+            let text = "a recipient is one webhook, one email or one Alertmanager; \
+                write `webhook: {url: ...}`, `email: {to: ...}` or `alertmanager: {url: ...}`";
             yaml.error_at(&yaml.node.span, text);
         }
         return None;
@@ -93,6 +110,10 @@ fn read_recipient(yaml: &mut Section, name: &str, server: Option<&Arc<Server>>) 
         let webhook = read_webhook(&mut inner, name)?;
         let (scope, pace) = (webhook.format.scope(), webhook.format.pace());
         Recipient { scope, pace, ..Recipient::new(name, "webhook", Box::new(webhook)) }
+    } else if kind.text() == Some("alertmanager") {
+        let forwarder = read_forwarder(&mut inner, name, catch_up + LIFETIME_MARGIN)?;
+        let channel = Box::new(forwarder.clone());
+        Recipient { scope: Scope::Every, forwarder: Some(forwarder), ..Recipient::new(name, "alertmanager", channel) }
     } else {
         Recipient::new(name, "email", Box::new(read_email(&mut inner, name, server)?))
     };
@@ -200,6 +221,33 @@ fn read_webhook(yaml: &mut Section, name: &str) -> Option<Webhook> {
         headers,
         timeout,
     })
+}
+
+fn read_forwarder(yaml: &mut Section, name: &str, lifetime: Duration) -> Option<Forwarder> {
+    const ROUTE: &str = "/api/v2/alerts";
+    let raw: RawAlertmanager = read_required(yaml, &[("url", "http://127.0.0.1:9093")]);
+    let headers = net::read_headers(yaml, &raw.headers, extra_header);
+    let timeout = read_timeout(yaml, raw.timeout, WEBHOOK_TIMEOUT);
+    let tls = TlsFiles { ca_file: raw.ca_file, cert_file: raw.cert_file, key_file: raw.key_file }.read(yaml);
+    let (client, urls) = (yaml.check("ca_file", net::http_client(Some(&tls), timeout))?, raw.url?.0);
+    yaml.refuse_if(urls.is_empty(), "url", "`url` is empty; add an address such as `http://127.0.0.1:9093`");
+    let members = urls.iter().map(|url| {
+        let mut url = yaml.check("url", net::parse_url(url))?;
+        url.set_path(&format!("{}{ROUTE}", url.path().trim_end_matches('/').trim_end_matches(ROUTE)));
+        let (recipient, client, headers) = (name.to_owned(), client.clone(), headers.clone());
+        Some(Webhook {
+            recipient,
+            client,
+            url,
+            key: None,
+            format: Format::Json,
+            routing_key: None,
+            template: None,
+            headers,
+            timeout,
+        })
+    });
+    Some(Forwarder { members: members.collect::<Option<_>>().filter(|_| !urls.is_empty())?, lifetime })
 }
 
 fn read_addresses(yaml: &mut Section, raw: RawEmail) -> Option<Vec<Mailbox>> {
