@@ -102,8 +102,11 @@ class HookHandler(BaseHTTPRequestHandler):
     server: Hook
 
     def do_POST(self) -> None:
-        body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        for alert in (alert for alert in body["alerts"] if alert["status"] == "firing"):
+        message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        bodies = message.get("notifications", [message])
+        for body, alert in (
+            (body, alert) for body in bodies for alert in body["alerts"] if alert["status"] == "firing"
+        ):
             if "trigger" in body:
                 self.server.seconds_after_tick.append(time.time() - datetime.fromisoformat(body["time"]).timestamp())
                 self.server.firing.add((body["trigger"], alert["group"].get(self.server.label, "")))
@@ -173,10 +176,13 @@ class Ratewatch(Engine):
 
     def __init__(self, **settings: object) -> None:
         super().__init__()
+        self.configure(settings)
+        self.write("t.yaml", [])
+
+    def configure(self, settings: dict[str, object]) -> None:
         recipients = {"hook": {"webhook": {"url": self.hook.url}}}
         config = {"listen": f"127.0.0.1:{self.port}", "triggers": "t.yaml", "recipients": recipients}
         self.write("ratewatch.yaml", config | settings)
-        self.write("t.yaml", [])
 
     def start(self) -> None:
         self.spawn(RATEWATCH, "run")

@@ -14,6 +14,7 @@ from events import events, new_keys, stream
 from measure import MEASURED_SECONDS, Feed, Result, feed_until, judge, measure, missed, run
 from rates import EachSeries, Rates
 from ratios import Churn, Objective, Ratios
+from storm import storm
 from workload import Workload
 
 
@@ -187,7 +188,7 @@ def backtest() -> None:
 
 def main(names: list[str]) -> int:
     scenarios: list[Callable[[], None]] = [rates, ratios, churn, objective, each_series, million, scale, long_read]
-    scenarios += [day, idle, events, stream, new_keys, replicas, backtest]
+    scenarios += [day, idle, events, stream, new_keys, storm, replicas, backtest]
     by_name = {scenario.__name__: scenario for scenario in scenarios}
     if not set(names) <= set(by_name):
         print(f"the scenarios are {', '.join(by_name)}", file=sys.stderr)

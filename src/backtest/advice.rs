@@ -163,7 +163,9 @@ fn never_seen(kind: &str, name: &str, known: &[String]) -> String {
 /// The columns or metrics that a trigger reads and its source does not know, each with the key that names it.
 pub fn unseen_in(trigger: &Trigger, names: &KnownNames) -> Vec<(&'static str, String)> {
     let (Some(promql), KnownNames::Columns(known)) = (trigger.promql(), names) else {
-        return unseen_columns(trigger.terms(), names);
+        let mut unseen = unseen_columns(trigger.terms(), names);
+        unseen.extend(unknown(trigger.explain_by.iter().map(|column| (column, "explain_by")).collect(), names));
+        return unseen;
     };
     let unseen = promql.expression.needed_metrics.iter().filter(|metric| !known.contains(metric));
     let warning = |metric: &String| {
@@ -191,7 +193,6 @@ pub fn unseen_columns<'a>(
     terms: impl IntoIterator<Item = &'a Term>,
     names: &KnownNames,
 ) -> Vec<(&'static str, String)> {
-    let KnownNames::Columns(known) = names else { return Vec::new() };
     let mut used: Vec<(&String, &'static str)> = Vec::new();
     for term in terms {
         used.extend(
@@ -207,6 +208,11 @@ pub fn unseen_columns<'a>(
         used.extend(without.filter(|&column| column != BOUND).map(|column| (column, "without")));
         used.extend(term.series_by.iter().flatten().map(|column| (column, "series_by")));
     }
+    unknown(used, names)
+}
+
+fn unknown(mut used: Vec<(&String, &'static str)>, names: &KnownNames) -> Vec<(&'static str, String)> {
+    let KnownNames::Columns(known) = names else { return Vec::new() };
     let is_key =
         |column: &str| column.match_indices('.').any(|(dot, _)| known.contains(&format!("{}.*", &column[..dot])));
     used.retain(|(column, _)| !known.contains(column) && !is_key(column));

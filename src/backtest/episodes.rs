@@ -112,7 +112,7 @@ impl<'a> Episodes<'a> {
 
     fn fire(&mut self, outcome: &Outcome, severity: Severity, judged: Option<(f64, f64)>) {
         let (group, tick, threshold) = (outcome.group, outcome.tick, self.threshold);
-        if starts_episode(outcome) {
+        if outcome.starts_firing() {
             let is_apart = |last: &Window| (tick - last.to).0 > self.span.length().0 / PERIOD_RESOLUTION;
             if self.periods.last().is_none_or(is_apart) {
                 self.periods.push(Window { from: tick, to: tick });
@@ -140,9 +140,4 @@ impl<'a> Episodes<'a> {
     fn open_episode(&mut self, group: &Group) -> Option<&mut Episode> {
         self.listed.iter_mut().find(|episode| episode.end.is_none() && episode.group == *group)
     }
-}
-
-#[inline]
-pub fn starts_episode(outcome: &Outcome) -> bool {
-    outcome.notice == Some(Notice::Firing) && outcome.before.is_none_or(|state| state.phase.incident().is_none())
 }

@@ -4,6 +4,7 @@ pub mod advice;
 pub mod draft;
 pub mod episodes;
 mod non_numeric;
+pub mod notifications;
 mod pooling;
 pub mod replay;
 pub mod trace;

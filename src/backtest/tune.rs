@@ -6,7 +6,6 @@
 use std::str::FromStr;
 
 use super::Backtest;
-use super::episodes::starts_episode;
 use crate::engine::{Groups, Outcome, Outcomes, Place, Readings};
 use crate::evaluate;
 use crate::model::wording::quote;
@@ -234,7 +233,7 @@ impl<R: Fn(Time) + ?Sized> ThresholdSearch<'_, R> {
                         Outcomes::Eventful,
                         &mut |outcome: &Outcome| {
                             if outcome.phase().incident().is_some() {
-                                trial.alerts += usize::from(starts_episode(outcome));
+                                trial.alerts += usize::from(outcome.starts_firing());
                                 *firing_at = Some(time);
                             }
                         },

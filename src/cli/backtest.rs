@@ -9,20 +9,20 @@ use indexmap::{IndexMap, IndexSet};
 use serde::Serialize;
 
 use super::given::{GivenFiles, RuleOptions};
-use super::history::{History, HistoryOptions};
+use super::history::{History, HistoryOptions, cannot_replay};
 use super::output::{self, AlreadyReported, Format, LineWriter, Progress, UsageError, csv_text, csv_value};
-use super::{ConfigOption, summary};
+use super::{ConfigOption, messages, summary};
 use crate::backtest::Backtest;
 use crate::backtest::advice::Advisor;
 use crate::backtest::episodes::Episodes;
 use crate::chart::Chart;
+use crate::config::Setup;
 use crate::engine::{Groups, Notice, Outcome, Outcomes};
-use crate::evaluate::{self, Runs};
-use crate::model::wording::quote;
+use crate::evaluate::{self, Cause, CauseSearch, Runs, SEARCH_TIME};
 use crate::model::{Group, Limits, Reported, Time};
 use crate::notify::{Alert, explain};
 use crate::source::SourceError;
-use crate::trigger::Trigger;
+use crate::trigger::{Term, Trigger};
 use crate::yaml::Report;
 
 /// The steps of the progress bar for each trigger.
@@ -39,6 +39,9 @@ pub struct BacktestCommand {
     /// Also draw the data and the calculated value in this file
     #[arg(long, value_name = "FILE.svg", value_parser = output::svg_path)]
     chart: Option<PathBuf>,
+    /// Run the triggers together through the routes, batches and inhibitions, and count the messages
+    #[arg(long, conflicts_with = "chart")]
+    notifications: bool,
     #[command(flatten)]
     rules: RuleOptions,
     #[command(flatten)]
@@ -56,6 +59,9 @@ struct TickRecord<'a> {
     /// Only while the group fires, and when it resolves.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     annotations: IndexMap<String, String>,
+    /// Only with `explain_by`, where the group begins to fire.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    causes: Option<Vec<Cause>>,
 }
 
 /// Loads the triggers and rules in `paths`, and fails if there are none. A rule with an error is reported and left
@@ -67,8 +73,8 @@ pub fn load_triggers(paths: &[PathBuf], options: &RuleOptions, config: &ConfigOp
     report.0.extend(triggers.iter().flat_map(Trigger::evaluation_errors));
     output::check_report(report)?;
     if !files.rules.is_empty() {
-        let (source, config) = (options.source(config)?, config.load(&["labels", "public_url"])?);
-        let mut rules = files.rules(&source, &mut of_rules).into_triggers();
+        let mut rules = files.rules(Some((options, config)), &mut of_rules)?.into_triggers();
+        let config = config.load(&["labels", "public_url"])?;
         rules.iter_mut().for_each(|rule| rule.inherit(&config.labels, &config.link("")));
         triggers.extend(rules);
     } else if options.source.is_some() {
@@ -89,26 +95,22 @@ pub fn load_triggers(paths: &[PathBuf], options: &RuleOptions, config: &ConfigOp
 
 pub fn open_history(options: &HistoryOptions, triggers: &[Trigger]) -> Result<History> {
     let sources = Vec::from_iter(triggers.iter().map(|trigger| trigger.source.as_str()));
-    options.open(&sources, &Vec::from_iter(triggers.iter().flat_map(Trigger::terms)))
-}
-
-/// Sets up a backtest, and prints warnings about how the trigger fits the data.
-pub async fn prepare<'a>(history: &'a History, trigger: &'a Trigger, advisor: &mut Advisor) -> Result<Backtest<'a>> {
-    let source = history.source(&trigger.source);
-    output::check_report(Report(evaluate::unsupported(source, trigger)))?;
-    let backtest = Backtest::new(source, trigger, history.period, &history.limits)
-        .await
-        .with_context(|| cannot_replay(trigger))?;
-    output::check_report(Report(advisor.warnings(source, trigger, backtest.span).await))?;
-    Ok(backtest)
-}
-
-pub fn cannot_replay(trigger: &Trigger) -> String {
-    format!("cannot replay {}", quote(&trigger.name))
+    // A data file is read only in the columns that terms name, so those of `explain_by` go in as groups.
+    let with_causes = |trigger: &Trigger, term: &Term| {
+        let mut term = term.clone();
+        term.selection.group_by.extend(trigger.explain_by.iter().cloned());
+        term
+    };
+    let terms = Vec::from_iter(
+        triggers.iter().flat_map(|trigger| trigger.terms().iter().map(move |term| with_causes(trigger, term))),
+    );
+    options.open(&sources, &Vec::from_iter(&terms))
 }
 
 /// Writes a line for each group at each tick.
 struct TickWriter<'a> {
+    /// The lines of the current tick, which wait for their causes.
+    waiting: Vec<(Group, TickRecord<'a>)>,
     format: Format,
     lines: LineWriter,
     /// For CSV: those of all triggers.
@@ -117,8 +119,8 @@ struct TickWriter<'a> {
     alerts: HashMap<Group, Alert>,
 }
 
-impl TickWriter<'_> {
-    fn write(&mut self, trigger: &Trigger, outcome: &Outcome) {
+impl<'a> TickWriter<'a> {
+    fn write(&mut self, trigger: &'a Trigger, outcome: &Outcome) {
         let is_firing = outcome.phase().incident().is_some();
         let has_annotations = self.format == Format::Jsonl && (trigger.is_rule() || !trigger.annotations.is_empty());
         let alert = (has_annotations && (is_firing || outcome.notice.is_some()))
@@ -131,10 +133,13 @@ impl TickWriter<'_> {
             state: outcome.phase().name(),
             notice: outcome.notice.map(Notice::name),
             annotations: alert.as_ref().map(|alert| alert.annotations.clone()).unwrap_or_default(),
+            causes: (outcome.starts_firing() && !trigger.explain_by.is_empty()).then(Vec::new),
         };
         self.alerts.extend(alert.filter(|_| is_firing).map(|alert| (outcome.group.clone(), alert)));
-        if self.format == Format::Jsonl {
-            return self.lines.json(&line);
+        match self.format {
+            Format::Jsonl if trigger.explain_by.is_empty() => return self.lines.json(&line),
+            Format::Jsonl => return self.waiting.push((outcome.group.clone(), line)),
+            Format::Csv | Format::Table => {}
         }
         let cells = outcome.group.cells(trigger.group_by());
         let place = |column| trigger.group_by().iter().position(|own| own == column);
@@ -143,15 +148,42 @@ impl TickWriter<'_> {
         let rest = [csv_value(line.value.0), line.state.to_owned(), line.notice.unwrap_or_default().to_owned()];
         self.lines.csv([csv_text(line.trigger), line.time.to_string()].into_iter().chain(groups).chain(rest));
     }
+
+    async fn end_tick(&mut self, &Backtest { source, trigger, limits, .. }: &Backtest<'_>, tick: Time) {
+        let mut starting =
+            Vec::from_iter(self.waiting.iter_mut().filter(|(_, line)| line.causes.is_some() && line.value.0.is_some()));
+        let groups = Vec::from_iter(starting.iter().filter_map(|(group, line)| Some((group.clone(), line.value.0?))));
+        if !groups.is_empty() {
+            let deadline = tokio::time::Instant::now() + SEARCH_TIME.to_std();
+            let found = CauseSearch { source, trigger, columns: &trigger.explain_by, tick, limits, deadline }
+                .run(&groups)
+                .await;
+            starting.iter_mut().zip(found).for_each(|((_, line), causes)| line.causes = Some(causes));
+        }
+        self.waiting.drain(..).for_each(|(_, line)| self.lines.json(&line));
+    }
 }
 
 impl BacktestCommand {
     pub async fn run(self) -> Result<()> {
         let (triggers, mut has_failed) = load_triggers(&self.triggers, &self.rules, &self.history.config)?;
         let history = open_history(&self.history, &triggers)?;
+        if self.notifications {
+            let setup = Setup::new(self.history.config.load(&messages::KEYS)?, triggers, &mut Report::default());
+            // A data file stands in for the sources, and `prepare` checks the others.
+            let unknown = setup.enabled().flat_map(|trigger| setup.config.unknown_recipients(trigger));
+            output::check_report(Report(unknown.collect()))?;
+            let is_whole = messages::run(&setup, &history, self.format).await?;
+            return if is_whole && !has_failed { Ok(()) } else { Err(AlreadyReported.into()) };
+        }
         let group_columns = triggers.iter().flat_map(|trigger| trigger.group_by()).collect();
-        let mut writer =
-            TickWriter { format: self.format, lines: LineWriter::new(), group_columns, alerts: HashMap::new() };
+        let mut writer = TickWriter {
+            format: self.format,
+            lines: LineWriter::new(),
+            group_columns,
+            alerts: HashMap::new(),
+            waiting: Vec::new(),
+        };
         if self.format == Format::Csv {
             let groups = writer.group_columns.iter().map(|column| csv_text(column));
             let (first, last) = (["trigger", "time"].map(String::from), ["value", "state", "notice"].map(String::from));
@@ -162,7 +194,7 @@ impl BacktestCommand {
         for (index, trigger) in triggers.iter().enumerate() {
             let replay = async {
                 progress.hide();
-                let backtest = prepare(&history, trigger, &mut advisor).await?;
+                let backtest = history.prepare(trigger, &mut advisor).await?;
                 progress.start_step(&trigger.name, index, triggers.len());
                 let episodes = self
                     .replay(&backtest, &mut writer, |share| {
@@ -204,7 +236,7 @@ impl BacktestCommand {
     async fn replay<'a>(
         &self,
         backtest: &Backtest<'a>,
-        writer: &mut TickWriter<'_>,
+        writer: &mut TickWriter<'a>,
         progress: impl Fn(f64),
     ) -> Result<Episodes<'a>, SourceError> {
         let (Backtest { source, trigger, limits, span }, mut groups) = (*backtest, Groups::default());
@@ -231,6 +263,7 @@ impl BacktestCommand {
                         }
                     },
                 )?;
+                writer.end_tick(backtest, readings.ticks[tick]).await;
             }
             progress((readings.ticks[readings.ticks.len() - 1] - span.from).as_seconds() / span.length().as_seconds());
         }

@@ -42,8 +42,7 @@ impl Check {
         let mut notes = Vec::new();
         let mut given = |limits: &Limits, report: &mut Report, needs_source: bool| {
             let files = GivenFiles::find(&self.paths, limits.yaml_bytes, report);
-            let has_source = needs_source && !files.rules.is_empty();
-            let rules = files.rules(&if has_source { self.rules.source(&self.config)? } else { String::new() }, report);
+            let rules = files.rules(needs_source.then_some((&self.rules, &self.config)), report)?;
             notes = rules.notes();
             let mut triggers = Vec::from_iter(files.triggers(report).into_iter().chain(rules.into_triggers()));
             self.rules.pick(&mut triggers)?;
@@ -121,6 +120,13 @@ async fn ask_sources(setup: &Setup, shows_queries: bool, report: &mut Report) ->
             Ok(names) => {
                 let unseen = unseen_in(trigger, names);
                 report.0.extend(unseen.into_iter().map(|(key, text)| trigger.origin.warning(key, text)));
+                if trigger.promql().is_some() {
+                    let (tick, limits) =
+                        ((Time::now() - trigger.delay).floor(Duration::seconds(1)), &setup.config.limits);
+                    let outcome = evaluate::values(&**source, trigger, [tick].into_iter(), limits, |_| Ok(())).await;
+                    let key = if trigger.is_rule() { "expr" } else { "promql" };
+                    report.0.extend(outcome.err().map(|error| trigger.origin.error(key, error.to_string())));
+                }
                 if !shows_queries {
                     continue;
                 }

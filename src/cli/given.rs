@@ -1,6 +1,7 @@
 //! The triggers and Prometheus rules in the files that a command is given.
 
-use std::path::PathBuf;
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -8,6 +9,7 @@ use clap::Args;
 
 use super::ConfigOption;
 use super::output::UsageError;
+use crate::config::Config;
 use crate::import::prometheus::{RuleSettings, Rules};
 use crate::model::wording::{quote, suggest};
 use crate::trigger::{self, Trigger};
@@ -38,8 +40,17 @@ impl GivenFiles {
                 File::read(path, max_bytes).ok().and_then(|file| yaml::parse(&Arc::new(file), &mut Report::default()));
             documents.is_some_and(|documents| trigger::is_rule_file(&documents))
         };
-        let (rules, triggers) =
-            trigger::find_files(paths, |path| !trigger::is_test_file(path), report).into_iter().partition(has_rules);
+        let is_wanted = |path: &Path| !trigger::is_test_file(path);
+        let mut triggers = trigger::find_files(paths, is_wanted, report);
+        let mut rules = trigger::find_rule_files(paths, is_wanted, &mut Report::default());
+        rules.retain(has_rules);
+        // Among rule files an empty one is only warned of, as under `prometheus_rules`.
+        let is_empty = |path: &&PathBuf| File::read(path, max_bytes).is_ok_and(|file| file.text.trim().is_empty());
+        if !rules.is_empty() {
+            rules.extend(triggers.iter().filter(is_empty).cloned());
+        }
+        let known = HashSet::<&PathBuf>::from_iter(&rules);
+        triggers.retain(|path| !known.contains(path));
         GivenFiles { triggers, rules, max_bytes }
     }
 
@@ -47,17 +58,38 @@ impl GivenFiles {
         trigger::load_files(&self.triggers, self.max_bytes, report)
     }
 
-    pub fn rules(&self, source: &str, report: &mut Report) -> Rules {
+    /// With a configuration, a file that is listed under `prometheus_rules` has the settings that it has there.
+    pub fn rules(&self, with: Option<(&RuleOptions, &ConfigOption)>, report: &mut Report) -> Result<Rules> {
         let mut rules = Rules::default();
-        rules.add_files(&self.rules, &RuleSettings::new(source), self.max_bytes, report);
-        rules
+        let Some((options, config)) = with.filter(|_| !self.rules.is_empty()) else {
+            rules.add_files(&self.rules, &RuleSettings::new(""), self.max_bytes, report);
+            return Ok(rules);
+        };
+        let sources = config.load(&["sources", "limits"])?;
+        // Errors are ignored, so that the secrets of recipients need not be set.
+        let is_wanted = |key: &str| ["prometheus_rules", "sources", "recipients"].contains(&key);
+        let entries = Config::load_keys(&config.config_path, is_wanted, &mut Report::default()).rule_files;
+        let listed = entries
+            .iter()
+            .flat_map(|entry| entry.find(&mut Report::default()).into_iter().map(|path| (path, &entry.settings)));
+        let listed = Vec::from_iter(listed.filter_map(|(path, settings)| Some((path.canonicalize().ok()?, settings))));
+        for path in &self.rules {
+            let is_same = |other: &PathBuf| path.canonicalize().is_ok_and(|path| path == *other);
+            let is_chosen =
+                |settings: &RuleSettings| options.source.as_ref().is_none_or(|source| *source == settings.source);
+            let settings = match listed.iter().find(|(other, settings)| is_same(other) && is_chosen(settings)) {
+                Some((_, settings)) => (*settings).clone(),
+                None => RuleSettings::new(&options.source(&sources)?),
+            };
+            rules.add_files(std::slice::from_ref(path), &settings, self.max_bytes, report);
+        }
+        Ok(rules)
     }
 }
 
 impl RuleOptions {
     /// The name of the source for rule files.
-    pub fn source(&self, config: &ConfigOption) -> Result<String> {
-        let config = config.load(&["sources", "limits"])?;
+    fn source(&self, config: &Config) -> Result<String, UsageError> {
         let all = Vec::from_iter(
             config.sources.iter().filter(|(_, source)| source.speaks_promql()).map(|(name, _)| name.as_str()),
         );
@@ -72,7 +104,7 @@ impl RuleOptions {
                 format!("the configuration has no `prometheus` source {}; {}", quote(name), suggest(name, all))
             }
         };
-        Err(UsageError(cause).into())
+        Err(UsageError(cause))
     }
 
     /// Keeps those that `--name` picks, by name or by id.

@@ -4,20 +4,25 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use chrono::NaiveDateTime;
 use clap::Args;
 
 use super::ConfigOption;
-use super::output::{Progress, UsageError, eprint};
+use super::output::{Progress, UsageError, check_report, eprint};
+use crate::backtest::Backtest;
+use crate::backtest::advice::Advisor;
 use crate::config::{self, Config};
 use crate::datafile::{self, ReadOptions, ReadSummary, WantedColumns};
+use crate::evaluate;
 use crate::model::histogram::BOUND;
+use crate::model::wording::quote;
 use crate::model::{Aggregate, Duration, Events, Filter, Limits, Operator, Time};
 use crate::query::Period;
 use crate::source::{FileSource, LocalSource, Source};
 use crate::store::Store;
-use crate::trigger::{LOCAL_SOURCE, Term};
+use crate::trigger::{LOCAL_SOURCE, Term, Trigger};
+use crate::yaml::Report;
 
 #[derive(Args)]
 pub struct HistoryOptions {
@@ -47,6 +52,16 @@ impl History {
     /// Panics unless `name` was passed to [`HistoryOptions::open`].
     pub fn source(&self, name: &str) -> &dyn Source {
         &*self.sources[name]
+    }
+
+    /// Sets up a backtest, and prints warnings about how the trigger fits the data.
+    pub async fn prepare<'a>(&'a self, trigger: &'a Trigger, advisor: &mut Advisor) -> Result<Backtest<'a>> {
+        let source = self.source(&trigger.source);
+        check_report(Report(evaluate::unsupported(source, trigger)))?;
+        let backtest =
+            Backtest::new(source, trigger, self.period, &self.limits).await.with_context(|| cannot_replay(trigger))?;
+        check_report(Report(advisor.warnings(source, trigger, backtest.span).await))?;
+        Ok(backtest)
     }
 }
 
@@ -94,6 +109,10 @@ impl HistoryOptions {
         };
         Ok(Some(time.map_err(|cause| UsageError(format!("{flag}: {cause}")))?))
     }
+}
+
+pub fn cannot_replay(trigger: &Trigger) -> String {
+    format!("cannot replay {}", quote(&trigger.name))
 }
 
 /// Opens a configured source, or a read-only snapshot of the embedded store.

@@ -1,5 +1,6 @@
 //! The command line, with one file for each command. Results go to standard output, all else to standard error.
 
+mod ack;
 mod allocator;
 mod backtest;
 mod backup;
@@ -12,11 +13,13 @@ mod history;
 mod import_data;
 mod import_honeycomb;
 mod init;
+mod messages;
 mod move_state;
 mod notify_test;
 mod output;
 mod query;
 mod resend;
+mod routes;
 mod run;
 mod schema;
 mod silence;
@@ -65,6 +68,10 @@ enum Command {
     /// Keep alerts from notifying for a while
     #[command(subcommand)]
     Silence(silence::SilenceCommand),
+    /// Stop firing alerts from repeating and escalating
+    Ack(ack::Ack),
+    /// Show who would hear of an alert, when, and by which line
+    Routes(routes::Routes),
     /// Try failed or waiting deliveries again, at once
     Resend(resend::Resend),
     /// Send a test message to a recipient
@@ -105,6 +112,10 @@ impl ConfigOption {
     }
 }
 
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("write it like host=web-1")
+}
+
 /// Runs the command line. Exits with 0 on success, 1 on an error or a failed check, and 2 on wrong usage.
 pub fn main() -> ExitCode {
     allocator::tune();
@@ -129,6 +140,8 @@ impl Command {
             Command::Datasets(command) => command.run(),
             Command::Status(command) => command.run().await,
             Command::Silence(command) => command.run().await,
+            Command::Ack(command) => command.run().await,
+            Command::Routes(command) => command.run(),
             Command::Resend(command) => command.run().await,
             Command::Check(command) => command.run().await,
             Command::Backtest(command) => command.run().await,

@@ -7,7 +7,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::client::ClientOptions;
-use super::output;
+use super::{output, pair};
 use crate::model::{Duration, Time};
 use crate::state::Silence;
 
@@ -51,10 +51,6 @@ pub struct Add {
     comment: String,
     #[command(flatten)]
     client: ClientOptions,
-}
-
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("write it like host=web-1")
 }
 
 impl SilenceCommand {

@@ -45,7 +45,13 @@ impl Status {
             alerts => alerts?,
         };
         let rows = alerts.iter().take(MAX_SHOWN).map(|view| {
-            let state = if view.silenced { format!("{} (silenced)", view.state) } else { view.state.clone() };
+            let marks = [
+                (view.silenced, " (silenced)"),
+                (view.held_by.is_some(), " (held)"),
+                (view.acknowledged, " (acknowledged)"),
+            ];
+            let state = view.state.clone()
+                + &String::from_iter(marks.into_iter().filter_map(|(applies, mark)| applies.then_some(mark)));
             vec![
                 state,
                 view.trigger.clone(),

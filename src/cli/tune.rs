@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use clap::Args;
 
-use super::backtest::{load_triggers, open_history, prepare};
+use super::backtest::{load_triggers, open_history};
 use super::given::RuleOptions;
 use super::history::HistoryOptions;
 use super::output::{self, Progress, UsageError};
@@ -50,7 +50,7 @@ impl Tune {
                 quote(&trigger.name)
             );
         };
-        let backtest = prepare(&history, with_limit, &mut Advisor::new(history.limits)).await?;
+        let backtest = history.prepare(with_limit, &mut Advisor::new(history.limits)).await?;
         let target = |trial: &ThresholdTrial| {
             trigger.objective().map(|_| difference(100.0, trial.threshold.mildest().bounds[0].limit))
         };

@@ -11,6 +11,7 @@ use serde::de::IgnoredAny;
 use url::Url;
 
 use super::heartbeat::{Heartbeat, RawHeartbeat};
+use super::routes::{Inhibition, Place, RawInhibition, RawRoute, Route, read_inhibitions, read_routes};
 use super::rule_files::{RawRuleFiles, RuleFiles, read_rule_files};
 use super::targets::{RawTarget, Target, read_targets};
 use super::tls::{RawTls, read_tls};
@@ -75,6 +76,14 @@ pub struct RawConfig {
     #[schemars(with = "Option<BTreeMap<String, RawRecipient>>")]
     #[serde(rename = "recipients")]
     _recipients: Option<IgnoredAny>,
+    /// Who hears of which alerts, besides the recipients that a trigger names.
+    #[schemars(with = "Option<List<RawRoute>>")]
+    #[serde(rename = "routes")]
+    _routes: Option<IgnoredAny>,
+    /// Which alerts are held back while another is firing.
+    #[schemars(with = "Option<List<RawInhibition>>")]
+    #[serde(rename = "inhibit")]
+    _inhibit: Option<IgnoredAny>,
     /// The mail server for email recipients.
     #[schemars(with = "Option<RawSmtp>")]
     #[serde(rename = "smtp")]
@@ -150,7 +159,9 @@ pub struct Config {
     pub scrape: Vec<Arc<Target>>,
     pub recipients: BTreeMap<String, Recipient>,
     /// Includes recipients that have an error, so that it is not reported again for each trigger that names them.
-    pub recipient_names: BTreeSet<String>,
+    pub recipient_places: BTreeMap<String, Place>,
+    pub routes: Vec<Route>,
+    pub inhibitions: Vec<Inhibition>,
     /// The remote ones.
     pub sources: BTreeMap<String, Arc<dyn Source>>,
     /// Includes sources that have an error, for the same reason.
@@ -228,9 +239,13 @@ impl Config {
 
     /// An error for each recipient that `trigger` names and this does not have.
     pub fn unknown_recipients(&self, trigger: &Trigger) -> Vec<Diagnostic> {
-        let unknown = trigger.notify.iter().filter(|name| !self.recipient_names.contains(*name));
+        let unknown = trigger
+            .notify
+            .iter()
+            .flatten()
+            .filter(|name| *name != CONSOLE && !self.recipient_places.contains_key(*name));
         let errors = unknown.map(|name| {
-            let hint = suggest(name, self.recipient_names.iter().map(String::as_str));
+            let hint = suggest(name, self.recipient_places.keys().map(String::as_str).chain([CONSOLE]));
             trigger.origin.error("notify", format!("the configuration has no recipient {}; {hint}", quote(name)))
         });
         errors.collect()
@@ -299,9 +314,11 @@ fn read_config(yaml: &mut Section) -> Config {
         collect_host: raw.collect_host,
         scrape: read_targets(yaml),
         recipients: notify::read_recipients(yaml, catch_up),
-        recipient_names: names_under(yaml, "recipients").chain([CONSOLE.to_owned()]).collect(),
+        recipient_places: names_under(yaml, "recipients").collect(),
+        routes: read_routes(yaml),
+        inhibitions: read_inhibitions(yaml),
         sources: read_sources(yaml, raw.limits),
-        source_names: names_under(yaml, "sources").collect(),
+        source_names: names_under(yaml, "sources").map(|(name, _)| name).collect(),
         state: raw
             .state
             .filter(|url| !url.expose().is_empty())
@@ -315,8 +332,9 @@ fn read_config(yaml: &mut Section) -> Config {
     }
 }
 
-fn names_under(yaml: &Section, key: &str) -> impl Iterator<Item = String> {
-    yaml.node.get(key).into_iter().flat_map(Node::entries).filter_map(|(name, _)| name.text().map(str::to_owned))
+fn names_under(yaml: &Section, key: &str) -> impl Iterator<Item = (String, Place)> {
+    let names = yaml.node.get(key).into_iter().flat_map(Node::entries);
+    names.filter_map(|(name, _)| Some((name.text()?.to_owned(), Place::new(yaml, name.span.clone()))))
 }
 
 fn read_listen(yaml: &mut Section, key: &str, address: &str, access: &Access) -> Option<SocketAddr> {

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::routes::{Place, read_recipient_names};
 use crate::import::prometheus::RuleSettings;
 use crate::model::Duration;
 use crate::model::wording::{quote, suggest};
-use crate::trigger::{self, CONSOLE, OnError};
+use crate::trigger::{self, OnError};
 use crate::yaml::{List, Node, Report, Section};
 
 /// Prometheus's rule files, run as they are.
@@ -20,7 +21,7 @@ pub struct RawRuleFiles {
     files: List<PathBuf>,
     /// The `prometheus` source that evaluates their expressions.
     source: Option<String>,
-    /// Recipients. Default: `console`.
+    /// Recipients, besides those of the routes. Default: `console`, where no route matches.
     notify: Option<List<String>>,
     /// How long after a tick to wait for late samples. Default: `10s`.
     delay: Option<Duration>,
@@ -33,11 +34,15 @@ pub struct RawRuleFiles {
 pub struct RuleFiles {
     pub paths: Vec<PathBuf>,
     pub settings: RuleSettings,
+    place: Place,
 }
 
 impl RuleFiles {
     pub fn find(&self, report: &mut Report) -> Vec<PathBuf> {
-        trigger::find_files(&self.paths, |_| true, report)
+        let files = trigger::find_rule_files(&self.paths, |_| true, report);
+        let text = "there is no file here that ends in `.yaml`, `.yml` or `.rules`, so no rule runs";
+        report.0.extend(files.is_empty().then(|| self.place.warning(text)));
+        files
     }
 }
 
@@ -70,26 +75,17 @@ pub fn read_rule_files(root: &mut Section) -> Vec<RuleFiles> {
             );
         }
         let usual = RuleSettings::new(&source);
-        let notify = raw.notify.map_or(usual.notify, |names| read_recipient_names(&mut yaml, config, names.0));
+        let notify = raw.notify.map(|names| read_recipient_names(&mut yaml, config, names.0));
         let (delay, on_error) = (raw.delay.unwrap_or(usual.delay), raw.on_error.unwrap_or(usual.on_error));
-        let paths = raw.files.0.iter().map(|path| yaml.folder.join(path)).collect();
+        let paths = Vec::from_iter(raw.files.0.iter().map(|path| yaml.folder.join(path)));
+        let has_pattern = paths.iter().any(|path| path.to_string_lossy().contains('*') && !path.exists());
+        yaml.refuse_if(has_pattern, "files", "patterns with `*` are not expanded; name the folder, which is searched");
+        let place = Place::new(&yaml, node.key_span("files"));
         yaml.is_sound().then_some(RuleFiles {
             paths,
+            place,
             settings: RuleSettings { source, notify, delay, repeat: raw.repeat, on_error },
         })
     };
     config.get("prometheus_rules").map_or(&[][..], Node::items).iter().filter_map(read).collect()
-}
-
-/// Checks the `names` under `notify` against the recipients of `config`, and drops those that are repeated.
-pub fn read_recipient_names(yaml: &mut Section, config: &Node, names: Vec<String>) -> Vec<String> {
-    let known = config.get("recipients").into_iter().flat_map(Node::entries).filter_map(|(name, _)| name.text());
-    let known = Vec::from_iter(known.chain([CONSOLE]));
-    for name in names.iter().filter(|name| !known.contains(&name.as_str())) {
-        yaml.error(
-            "notify",
-            format!("the configuration has no recipient {}; {}", quote(name), suggest(name, known.iter().copied())),
-        );
-    }
-    indexmap::IndexSet::<String>::from_iter(names).into_iter().collect()
 }

@@ -1,6 +1,6 @@
 //! A configuration together with its triggers, checked against each other.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::sync::watch;
 
 use super::Config;
+use super::reach::{self, Reach};
 use crate::evaluate;
 use crate::import::prometheus::Rules;
 use crate::model::Duration;
@@ -26,6 +27,8 @@ pub struct Setup {
     pub local: Arc<dyn Source>,
     /// What `check` has to say of the rule files.
     pub notes: Vec<String>,
+    /// By id, for the enabled triggers that any route or inhibition can apply to.
+    reach: HashMap<String, Reach>,
 }
 
 /// The setup that runs. A reload replaces it whole.
@@ -62,7 +65,15 @@ impl Setup {
         }
         let notes = rules.notes();
         triggers.extend(rules.into_triggers());
-        Setup { notes, ..Setup::new(config, triggers, report) }
+        let setup = Setup { notes, ..Setup::new(config, triggers, report) };
+        // A trigger that failed to load might be the one that a route is for.
+        if report.errors() == 0 {
+            report.0.extend(reach::warnings(
+                &setup.config,
+                setup.enabled().map(|trigger| (&**trigger, setup.reach(trigger))),
+            ));
+        }
+        setup
     }
 
     /// The configuration and rule files may lie among the triggers.
@@ -89,7 +100,11 @@ impl Setup {
                 _ => {}
             }
         }
+        let enabled = triggers.iter().filter(|trigger| !trigger.disabled);
+        let reach =
+            enabled.map(|trigger| (trigger, Reach::of(&config, trigger))).filter(|(_, reach)| !reach.is_empty());
         Setup {
+            reach: reach.map(|(trigger, reach)| (trigger.id.clone(), reach)).collect(),
             config,
             triggers: triggers.into_iter().map(|trigger| (trigger.id.clone(), Arc::new(trigger))).collect(),
             local: Arc::new(FileSource::default()),
@@ -100,6 +115,20 @@ impl Setup {
     /// The source that a loaded trigger names.
     pub fn source(&self, name: &str) -> &Arc<dyn Source> {
         self.config.sources.get(name).unwrap_or(&self.local)
+    }
+
+    pub fn with_local(self, local: Arc<dyn Source>) -> Setup {
+        Setup { local, ..self }
+    }
+
+    pub fn reach(&self, trigger: &Trigger) -> &Reach {
+        static NONE: Reach = Reach { routes: Vec::new(), causes: Vec::new(), held_by: Vec::new() };
+        self.reach.get(&trigger.id).unwrap_or(&NONE)
+    }
+
+    /// The ids of the triggers whose alerts can hold others back.
+    pub fn possible_causes(&self) -> HashSet<String> {
+        self.reach.iter().filter(|(_, reach)| !reach.causes.is_empty()).map(|(id, _)| id.clone()).collect()
     }
 
     /// The triggers with this name or id. Prometheus rules may share a name.
@@ -116,7 +145,7 @@ impl Setup {
         })
     }
 
-    pub fn enabled(&self) -> impl Iterator<Item = &Arc<Trigger>> {
+    pub fn enabled(&self) -> impl Iterator<Item = &Arc<Trigger>> + Clone {
         self.triggers.values().filter(|trigger| !trigger.disabled)
     }
 

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use super::attempt::Sender;
 use crate::model::Time;
 use crate::notify::{Alert, Notification, Scope, Status, Subject};
-use crate::state::{self, Attempt, AttemptRecord, OutboxStatus, QueuedNotification, RecipientUpdate, Split};
+use crate::routing::batch;
+use crate::state::{self, Attempt, AttemptRecord, OutboxStatus, Queue, QueuedNotification, RecipientUpdate, Split};
 
 /// The incidents of one trigger that are firing now.
 pub struct Firing(HashSet<(String, Option<Time>)>);
@@ -63,6 +64,13 @@ pub async fn of_giving_up(
         Status::Resolved | Status::Recovered => false,
         Status::Error => {
             sender.dispatcher.state.failures().await?.1.iter().any(|(queue, _)| queue.trigger == notification.trigger)
+        }
+        Status::Firing if let Some(batch) = &notification.batch => {
+            let (open, id) = (
+                sender.dispatcher.state.open_batches().await?,
+                batch::id_of_set(&batch.values.clone().into_iter().collect()),
+            );
+            open.iter().any(|key| key.recipient == sender.queue.recipient && key.batch == id)
         }
         Status::Firing => {
             let (firing, has_unlisted) =
@@ -143,7 +151,13 @@ pub async fn of_late_delivery(
 /// A body that cannot be read is lost, so the recipient is told again of whatever the trigger has firing. Returns
 /// false if the service stops first.
 pub async fn of_damage(sender: &Sender, queued: &QueuedNotification, error: &serde_json::Error) -> state::Result<bool> {
-    sender.dispatcher.state.remind(sender.queue.clone(), |_| true).await?;
+    let (state, mut triggers) = (&sender.dispatcher.state, vec![sender.queue.trigger.clone()]);
+    if sender.queue.trigger.starts_with(batch::NAME_PREFIX) {
+        triggers = state.notified_groups().await?.into_iter().map(|trigger| trigger.definition.name).collect();
+    }
+    for trigger in triggers {
+        state.remind(Queue { trigger, ..sender.queue.clone() }, |_| true).await?;
+    }
     let (setup, name) = (sender.dispatcher.setup.get(), sender.queue.recipient.clone());
     let fingerprint = setup.config.recipients.get(&name).map(|recipient| recipient.fingerprint.clone());
     let error = Some(format!("the stored notification is damaged: {error}"));

@@ -2,6 +2,7 @@
 
 mod aftermath;
 mod attempt;
+mod batches;
 mod fallback;
 mod order;
 mod pacer;

@@ -32,6 +32,9 @@ pub struct Incident {
     pub since: Time,
     pub severity: Severity,
     pub reason: Reason,
+    /// Someone is on it, so it does not repeat or escalate. A rise of its severity ends that.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_acknowledged: bool,
     /// The tick at which it began to fire. Format versions before 3 did not store it.
     #[serde(default)]
     fired_at: Option<Time>,
@@ -189,12 +192,18 @@ impl Incident {
             since,
             severity,
             reason,
+            is_acknowledged: false,
             fired_at,
             notified_at,
             clear_since: None,
             blank_since: None,
             milder_since: None,
         }
+    }
+
+    /// The first of the consecutive ticks that had no value, if it is only kept for want of one.
+    pub fn blank_since(&self) -> Option<Time> {
+        self.blank_since
     }
 
     /// The tick at which it began to fire, once `for` was over.
@@ -217,6 +226,7 @@ impl Incident {
                 // A severity is held like the alert itself, so a value that hovers between two levels pages once.
                 if severity >= self.severity || has_lasted(*self.milder_since.get_or_insert(tick)) {
                     notice = (severity != self.severity).then_some(Notice::Firing);
+                    self.is_acknowledged &= severity <= self.severity;
                     (self.severity, self.milder_since) = (severity, None);
                 }
                 self = Incident { reason, clear_since: None, blank_since: None, ..self };
@@ -237,7 +247,8 @@ impl Incident {
                 }
             }
         }
-        let is_repeat_due = policy.repeat.is_some_and(|repeat| tick - self.notified_at >= repeat);
+        let is_repeat_due =
+            !self.is_acknowledged && policy.repeat.is_some_and(|repeat| tick - self.notified_at >= repeat);
         let notice = notice.or(is_repeat_due.then_some(Notice::Repeat));
         if notice.is_some() {
             self.notified_at = tick;

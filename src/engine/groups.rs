@@ -50,6 +50,12 @@ impl Outcome<'_> {
         self.after.map_or(&Phase::Ok, |state| &state.phase)
     }
 
+    /// Whether the group begins to fire. A repeat or a change of severity does not count.
+    #[inline]
+    pub fn starts_firing(&self) -> bool {
+        self.notice == Some(Notice::Firing) && self.before.is_none_or(|state| state.phase.incident().is_none())
+    }
+
     /// The windows behind the value, for each term.
     pub fn explain(&self) -> Vec<TermExplanation> {
         self.readings.explain(self.position.0, self.position.1)
@@ -94,10 +100,6 @@ impl Groups {
 
     fn state_at(&self, position: usize) -> &GroupState {
         self.states.binary_search_by_key(&position, |entry| entry.0).map_or(&AT_REST, |found| &self.states[found].1)
-    }
-
-    pub fn rewind(&mut self, now: Time) {
-        self.states.iter_mut().for_each(|(_, state)| state.rewind(now));
     }
 
     /// The positions, ascending, of the groups to forget so that the new ones fit. Only groups without rows are

@@ -2,11 +2,14 @@
 //!
 //! The service, `backtest`, `query`, `test`, `tune` and the web page all use this module, so they cannot disagree.
 
+mod causes;
 mod promql;
 mod runs;
 mod shared;
 mod term;
 
+pub use causes::{Cause, CauseSearch, SEARCH_TIME};
+pub use promql::has_paused_scraping;
 pub use runs::Runs;
 pub use shared::{read_shared, shared_selection};
 use term::USUAL_LOOK_BACK;

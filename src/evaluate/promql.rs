@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use crate::engine::{Answers, Budget, OverLimit, Readings, SeriesError, SeriesValues};
 use crate::model::wording::shorten;
-use crate::model::{Duration, ResultSeries, Time};
+use crate::model::{Duration, ResultSeries, Time, Window};
 use crate::promql::template::Sample;
 use crate::source::{Source, SourceError};
 use crate::trigger::{Measure, Promql};
@@ -43,6 +43,14 @@ pub async fn read<'a>(
     Ok(Readings::of_series(measure, ticks, values))
 }
 
+/// Whether a server that scrapes has stopped doing so during `outage`, so that it has no samples for those ticks.
+pub async fn has_paused_scraping(source: &dyn Source, outage: Window, budget: Budget) -> bool {
+    let times = [outage.from, outage.from + Duration(outage.length().0 / 2)].map(|it| it.floor(Duration::seconds(1)));
+    let Ok(series) = source.promql("max(timestamp(up))", &times, budget).await else { return false };
+    let last_scrape = |index| series.first()?.at(index);
+    last_scrape(0).is_some() && last_scrape(1).is_none_or(|second| second < (times[0].seconds() + 1) as f64)
+}
+
 /// Templates cannot wait, so they are run until they have asked for all that they need.
 async fn answer_queries(
     source: &dyn Source,
@@ -72,6 +80,8 @@ async fn answer_queries(
                 Err(error @ (SourceError::OverLimit(_) | SourceError::Unavailable(_))) if ticks.len() > 1 => {
                     return Err(error);
                 }
+                // The error would become a label, and so end the alert and start another.
+                Err(error @ SourceError::Unavailable(_)) if promql.has_querying_labels() => return Err(error),
                 answer => answers.0.insert(text, answer.map_err(|error| error.to_string())),
             };
         }

@@ -25,6 +25,7 @@ pub struct Runs<'a, I> {
     waiting: Vec<Time>,
     /// How many ticks to try next.
     length: usize,
+    max_cells: usize,
     is_long: bool,
     /// How many more runs of PromQL keep the present length.
     steady_runs: usize,
@@ -42,6 +43,7 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
             shared: None,
             waiting: Vec::new(),
             length,
+            max_cells: MAX_CELLS_PER_RUN,
             is_long: false,
             steady_runs: 0,
         }
@@ -49,6 +51,11 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
 
     pub fn of(source: &'a dyn Source, trigger: &'a Trigger, ticks: I, limits: &'a Limits) -> Runs<'a, I> {
         Runs::new(source, &trigger.measure, ticks, limits)
+    }
+
+    /// Lowers the limit on groups times windows in a run.
+    pub fn within(self, cells: usize) -> Runs<'a, I> {
+        Runs { max_cells: cells.min(self.max_cells), ..self }
     }
 
     /// `shared` is from [`super::read_shared`].
@@ -67,7 +74,7 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
             let budget = match count {
                 0 => return Ok(None),
                 1 => Budget::of_one_tick(self.limits),
-                _ => Budget { groups: usize::MAX, cells: MAX_CELLS_PER_RUN, points: self.limits.points },
+                _ => Budget { groups: usize::MAX, cells: self.max_cells, points: self.limits.points },
             };
             match read(self.source, self.measure, self.waiting[..count].to_vec(), budget, self.shared).await {
                 // Servers have many limits, and word them in many ways, so any error may be for the length of the range.
@@ -82,7 +89,7 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
                     self.steady_runs = self.steady_runs.saturating_sub(1);
                     self.length = match self.measure.promql() {
                         Some(promql) => (if self.steady_runs > 0 { count } else { count * 2 }).min(longest_run(promql)),
-                        None => (MAX_CELLS_PER_RUN / 4 / readings.groups.len().max(1)).clamp(1, count * 2),
+                        None => (self.max_cells / 4 / readings.groups.len().max(1)).clamp(1, count * 2),
                     };
                     self.waiting.drain(..count);
                     self.is_long |= count > 1 || !self.waiting.is_empty();

@@ -96,6 +96,7 @@ pub fn alert(trigger: &Trigger, outcome: &Outcome, last: Option<&Alert>) -> Aler
         annotations: of_rule.or(annotations).unwrap_or_default(),
         fired_at: phase.incident().filter(|_| trigger.is_rule()).map(Incident::fired_at),
         previous_severity: None,
+        causes: last.filter(|_| !is_over).map(|last| last.causes.clone()).unwrap_or_default(),
         terms: terms.collect(),
         partial: outcome.reading.completeness != Completeness::Complete,
         first: false,

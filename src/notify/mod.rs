@@ -1,6 +1,7 @@
 //! Rendering a notification, and delivering it.
 
 mod arithmetic;
+mod batch_facts;
 mod channel;
 mod console;
 mod email;
@@ -25,9 +26,9 @@ mod webhook;
 
 pub use channel::{Channel, Pace, Scope, SendError, describe_missed};
 pub use forward::{ForwardedAlert, Forwarder};
-pub use notification::{Alert, Failure, Notification, Status, TermValue, Undelivered, WindowValue};
+pub use notification::{Alert, Batch, Failure, Notification, Status, TermValue, Undelivered, WindowValue};
 pub use raw::{RawRecipient, RawSmtp};
 pub use read_recipients::read_recipients;
-pub use recipient::Recipient;
+pub use recipient::{Batching, Recipient};
 pub use sample::test_notification;
 pub use subject::Subject;

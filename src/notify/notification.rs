@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use crate::evaluate::Cause;
 use crate::model::{Reported, Time};
 use crate::trigger::{Bound, Severity};
 
@@ -46,6 +47,29 @@ pub struct Notification {
     /// For a Prometheus rule: its id, since several may have the name in `trigger`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rule: Option<String>,
+    /// A page with a button that acknowledges its alerts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub acknowledge_url: Option<String>,
+    /// In a message that gathers others. `trigger` then names the set, `labels` are its identity, and there are no `alerts`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub batch: Option<Box<Batch>>,
+}
+
+/// The news of one set of alerts, from all triggers.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Batch {
+    /// The values of the recipient's `by`.
+    pub values: IndexMap<String, String>,
+    pub notifications: Vec<Notification>,
+    /// When the set's first news was queued, and whether this is its first message.
+    pub since: Time,
+    pub opens: bool,
+    /// The worst of the alerts that still fire, or else of those that it had.
+    pub severity: Severity,
+    /// The labels that all of this message's alerts have.
+    pub shared: IndexMap<String, String>,
+    /// By trigger: how many of the set's alerts still fire, and how many have resolved in this message.
+    pub counts: BTreeMap<String, (usize, usize)>,
 }
 
 impl Notification {
@@ -73,6 +97,8 @@ impl Notification {
             ongoing: Vec::new(),
             is_summary: false,
             rule: None,
+            acknowledge_url: None,
+            batch: None,
         }
     }
 
@@ -81,6 +107,22 @@ impl Notification {
         let mut public = Notification { ongoing: Vec::new(), is_summary: false, ..self.clone() };
         public.alerts.iter_mut().for_each(|alert| alert.identity.clear());
         public
+    }
+
+    /// The notifications of a batch, or else only this one.
+    pub fn members(&self) -> &[Notification] {
+        self.batch.as_ref().map_or(std::slice::from_ref(self), |batch| &batch.notifications)
+    }
+
+    /// How many alerts it has news of, listed or not.
+    pub fn alert_count(&self) -> usize {
+        self.members().iter().map(|member| member.alerts.len() + member.omitted).sum()
+    }
+
+    /// The `json` body of a batch, given those of its members.
+    pub(super) fn as_batch(&self, members: Vec<serde_json::Value>) -> serde_json::Value {
+        let values = self.batch.as_ref().map(|batch| batch.values.clone()).unwrap_or_default();
+        serde_json::json!({"version": self.version, "id": self.id, "status": self.status, "batch": values, "notifications": members})
     }
 
     /// A new notification with only the alerts that `is_kept`. The others count as firing unless they have resolved.
@@ -133,7 +175,10 @@ impl Notification {
 
     /// How many alerts [`Notification::whole_trigger`] leaves out.
     pub(super) fn unlisted(&self) -> usize {
-        self.omitted + self.still_firing.saturating_sub(self.ongoing.len())
+        match self.batch {
+            Some(_) => self.members().iter().map(|member| member.omitted).sum::<usize>() + self.still_firing,
+            None => self.omitted + self.still_firing.saturating_sub(self.ongoing.len()),
+        }
     }
 }
 
@@ -186,6 +231,9 @@ pub struct Alert {
     /// The results of the trigger's `annotations`.
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub annotations: IndexMap<String, String>,
+    /// What `explain_by` found at the tick at which it began to fire.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub causes: Vec<Cause>,
     /// The terms of a formula, by name.
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     pub terms: IndexMap<String, TermValue>,
@@ -210,6 +258,11 @@ pub struct Alert {
 }
 
 impl Alert {
+    /// `without route=/pay it would be 0.4`, for each cause. Empty if there is none.
+    pub fn describe_causes(&self) -> String {
+        Vec::from_iter(self.causes.iter().map(Cause::to_string)).join("; ")
+    }
+
     /// The limits that it was judged against.
     pub fn bounds(&self) -> impl Iterator<Item = Bound> {
         self.threshold.iter().filter_map(|(key, limit)| Bound::from_key(key, limit.as_f64()?))

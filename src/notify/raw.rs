@@ -28,8 +28,22 @@ pub struct RawRecipient {
     pub severities: Option<List<Severity>>,
     /// When it hears of no firing alert. What still fires afterwards is sent then.
     pub quiet_hours: Option<List<RawQuietHours>>,
+    /// Gathers its news from all triggers into few messages.
+    pub batch: Option<RawBatch>,
     /// Another recipient, which gets what this one could not be given within a minute, and why.
     pub fallback: Option<String>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "Batch")]
+pub struct RawBatch {
+    /// How long news waits for more, from its first item. Default: `30s`.
+    pub wait: Option<Duration>,
+    /// Labels. Each set of their values gets messages of its own. Default: one set for all.
+    pub by: List<String>,
+    /// The least time between two messages of a set, unless it gets worse or is over. Default: `5m`.
+    pub interval: Option<Duration>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

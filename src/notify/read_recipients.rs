@@ -9,12 +9,12 @@ use sha2::{Digest, Sha256};
 
 use super::console::Console;
 use super::email::{Email, Server};
-use super::raw::{RawAlertmanager, RawEmail, RawQuietHours, RawWebhook};
+use super::raw::{RawAlertmanager, RawBatch, RawEmail, RawQuietHours, RawWebhook};
 use super::settings::{mailbox, read_required, read_timeout};
 use super::smtp_settings::read_server;
-use super::template::{Escape, Template};
+use super::template::{Addressee, Escape, Template};
 use super::webhook::{Format, PAGERDUTY_URL, SigningKey, Webhook, extra_header};
-use super::{Forwarder, RawRecipient, Recipient, Scope};
+use super::{Batching, Forwarder, RawRecipient, Recipient, Scope};
 use crate::jinja::TemplateError;
 use crate::model::Duration;
 use crate::model::wording::{quote, suggest};
@@ -105,9 +105,11 @@ fn read_recipient(
         yaml.error("severities", "`severities` is empty; name some, or leave the key out for all");
     }
     let quiet_hours = read_quiet_hours(yaml, raw.quiet_hours.unwrap_or_default().0);
+    let batching = raw.batch.map(|batch| read_batching(yaml, batch, settings));
+    let to = Addressee { name, takes_batches: batching.is_some() };
     let mut inner = yaml.at(settings);
     let recipient = if kind.text() == Some("webhook") {
-        let webhook = read_webhook(&mut inner, name)?;
+        let webhook = read_webhook(&mut inner, to)?;
         let (scope, pace) = (webhook.format.scope(), webhook.format.pace());
         Recipient { scope, pace, ..Recipient::new(name, "webhook", Box::new(webhook)) }
     } else if kind.text() == Some("alertmanager") {
@@ -115,9 +117,22 @@ fn read_recipient(
         let channel = Box::new(forwarder.clone());
         Recipient { scope: Scope::Every, forwarder: Some(forwarder), ..Recipient::new(name, "alertmanager", channel) }
     } else {
-        Recipient::new(name, "email", Box::new(read_email(&mut inner, name, server)?))
+        Recipient::new(name, "email", Box::new(read_email(&mut inner, to, server)?))
     };
-    Some(Recipient { severities, quiet_hours, fallback: raw.fallback, ..recipient })
+    Some(Recipient { severities, quiet_hours, batching, fallback: raw.fallback, ..recipient })
+}
+
+/// `channel` holds the settings of the recipient's webhook or email.
+fn read_batching(yaml: &mut Section, RawBatch { wait, by, interval }: RawBatch, channel: &Node) -> Batching {
+    let is_forwarded = yaml.node.get("alertmanager").is_some();
+    yaml.refuse_if(is_forwarded, "batch", "an Alertmanager groups alerts by itself; remove `batch`");
+    let is_pagerduty = channel.get("format").and_then(Node::text) == Some("pagerduty");
+    let needs_by = "PagerDuty would get one incident for everything, and page only for its first alert; add `by`, such as `by: [service]`";
+    yaml.refuse_if(is_pagerduty && by.0.is_empty(), "batch", needs_by);
+    let needs_list = "`by` reads as one label with a comma in its name; write a list: `by: [rack, zone]`";
+    yaml.refuse_if(by.0.iter().any(|name| name.contains(", ")), "batch", needs_list);
+    let by = indexmap::IndexSet::<String>::from_iter(by.0).into_iter().collect();
+    Batching { wait: wait.unwrap_or(Duration::seconds(30)), by, interval: interval.unwrap_or(Duration::minutes(5)) }
 }
 
 fn read_quiet_hours(yaml: &mut Section, written: Vec<RawQuietHours>) -> Vec<Hours> {
@@ -133,14 +148,20 @@ fn read_quiet_hours(yaml: &mut Section, written: Vec<RawQuietHours>) -> Vec<Hour
     hours.collect()
 }
 
-fn read_template(yaml: &mut Section, key: &str, source: &str, escape: Escape, recipient: &str) -> Option<Template> {
+fn read_template(yaml: &mut Section, key: &str, source: &str, escape: Escape, to: Addressee) -> Option<Template> {
     let report = |TemplateError { line, cause }| {
         let whole = yaml.node.at(&[key]).span.clone();
         let span = line.and_then(|line| locate(yaml.file, whole.start, source, line)).unwrap_or(whole);
-        let hint = if cause.contains("; ") { "" } else { "; write Jinja over the fields of the `json` body" };
+        let hint = if cause.contains("; ") {
+            ""
+        } else if to.takes_batches {
+            "; write Jinja over the fields of a batch's body"
+        } else {
+            "; write Jinja over the fields of the `json` body"
+        };
         yaml.report.error(yaml.file, span, format!("`{key}` does not work: {cause}{hint}"));
     };
-    Template::new(source, escape, recipient).map_err(report).ok()
+    Template::new(source, escape, to).map_err(report).ok()
 }
 
 fn check_content_type_is_used(yaml: &mut Section) {
@@ -149,7 +170,7 @@ fn check_content_type_is_used(yaml: &mut Section) {
     }
 }
 
-fn read_email(yaml: &mut Section, name: &str, server: Option<&Arc<Server>>) -> Option<Email> {
+fn read_email(yaml: &mut Section, to: Addressee, server: Option<&Arc<Server>>) -> Option<Email> {
     let raw: RawEmail = read_required(yaml, &[("to", "ops@example.com")]);
     check_content_type_is_used(yaml);
     let escape = match raw.content_type.as_deref() {
@@ -158,12 +179,18 @@ fn read_email(yaml: &mut Section, name: &str, server: Option<&Arc<Server>>) -> O
         Some(other) => Err(format!("a mail cannot be {}; write `text/plain` or `text/html`", quote(other))),
     };
     let body = yaml.check("content_type", escape).zip(raw.template.as_ref());
-    let body = body.and_then(|(escape, source)| read_template(yaml, "template", source, escape, name));
-    let subject = raw.subject.as_ref().and_then(|source| read_template(yaml, "subject", source, Escape::Plain, name));
-    Some(Email { to: read_addresses(yaml, raw)?, recipient: name.to_owned(), server: server?.clone(), subject, body })
+    let body = body.and_then(|(escape, source)| read_template(yaml, "template", source, escape, to));
+    let subject = raw.subject.as_ref().and_then(|source| read_template(yaml, "subject", source, Escape::Plain, to));
+    Some(Email {
+        to: read_addresses(yaml, raw)?,
+        recipient: to.name.to_owned(),
+        server: server?.clone(),
+        subject,
+        body,
+    })
 }
 
-fn read_webhook_template(yaml: &mut Section, raw: &RawWebhook, name: &str) -> Option<(Template, HeaderValue)> {
+fn read_webhook_template(yaml: &mut Section, raw: &RawWebhook, to: Addressee) -> Option<(Template, HeaderValue)> {
     check_content_type_is_used(yaml);
     let (source, format) = (raw.template.as_ref()?, raw.format.unwrap_or_default());
     if format == Format::Pagerduty {
@@ -175,10 +202,10 @@ fn read_webhook_template(yaml: &mut Section, raw: &RawWebhook, name: &str) -> Op
                        `application/x-www-form-urlencoded`, `text/html` or `text/plain`";
     let (escape, content_type) = yaml.check("content_type", known.ok_or_else(|| error.to_owned()))?;
     let escape = if escape.is_json() { format.json_escape() } else { escape };
-    Some((read_template(yaml, "template", source, escape, name)?, content_type))
+    Some((read_template(yaml, "template", source, escape, to)?, content_type))
 }
 
-fn read_webhook(yaml: &mut Section, name: &str) -> Option<Webhook> {
+fn read_webhook(yaml: &mut Section, to: Addressee) -> Option<Webhook> {
     let is_pagerduty = yaml.node.get("format").and_then(Node::text) == Some("pagerduty");
     let required = if is_pagerduty { ("routing_key", "${PAGERDUTY_KEY}") } else { ("url", "https://example.com/hook") };
     let mut raw: RawWebhook = read_required(yaml, &[required]);
@@ -192,7 +219,7 @@ fn read_webhook(yaml: &mut Section, name: &str) -> Option<Webhook> {
         }
         _ => {}
     }
-    let template = read_webhook_template(yaml, &raw, name);
+    let template = read_webhook_template(yaml, &raw, to);
     let url = raw.url.or_else(|| is_pagerduty.then(|| PAGERDUTY_URL.to_owned().into()));
     let url = url.and_then(|url| yaml.check("url", net::parse_url(&url)));
     let token = raw.secret.take_if(|_| format == Format::Honeycomb);
@@ -211,7 +238,7 @@ fn read_webhook(yaml: &mut Section, name: &str) -> Option<Webhook> {
     let tls = TlsFiles { ca_file: raw.ca_file, cert_file: raw.cert_file, key_file: raw.key_file }.read(yaml);
     let client = yaml.check("ca_file", net::http_client(Some(&tls), timeout))?;
     Some(Webhook {
-        recipient: name.to_owned(),
+        recipient: to.name.to_owned(),
         client,
         url: url?,
         key,

@@ -2,8 +2,16 @@
 
 use super::channel::{Channel, Pace, Scope};
 use super::forward::Forwarder;
-use crate::model::Time;
+use crate::model::{Duration, Time};
 use crate::trigger::{Hours, Severity};
+
+/// How a recipient's news is gathered into few messages.
+#[derive(Clone, Debug, Default)]
+pub struct Batching {
+    pub wait: Duration,
+    pub by: Vec<String>,
+    pub interval: Duration,
+}
 
 pub struct Recipient {
     pub name: String,
@@ -14,6 +22,7 @@ pub struct Recipient {
     pub forwarder: Option<Forwarder>,
     pub scope: Scope,
     pub pace: Pace,
+    pub batching: Option<Batching>,
     /// The recipient that gets what this one could not be given in time.
     pub fallback: Option<String>,
     /// Changes when its settings do. It is stored, so it is kept too short to help in guessing a password.
@@ -27,14 +36,33 @@ impl Recipient {
     /// A recipient with no severity filter, quiet hours or rate limit.
     pub(super) fn new(name: &str, kind: &'static str, channel: Box<dyn Channel>) -> Recipient {
         let (name, scope, pace) = (name.to_owned(), Scope::Tick, Pace::default());
-        let (forwarder, fallback, fingerprint, severities, quiet_hours) = Default::default();
-        Recipient { name, kind, channel, forwarder, scope, pace, fallback, fingerprint, severities, quiet_hours }
+        let (forwarder, batching, fallback, fingerprint, severities, quiet_hours) = Default::default();
+        Recipient {
+            name,
+            kind,
+            channel,
+            forwarder,
+            scope,
+            pace,
+            batching,
+            fallback,
+            fingerprint,
+            severities,
+            quiet_hours,
+        }
     }
 
     /// Whether it accepts a firing alert of this severity at this time.
     pub fn is_listening(&self, severity: Severity, now: Time) -> bool {
+        self.takes(severity) && !self.quiet_hours.iter().any(|hours| hours.contains(now))
+    }
+
+    pub fn takes(&self, severity: Severity) -> bool {
         self.severities.as_ref().is_none_or(|taken| taken.contains(&severity))
-            && !self.quiet_hours.iter().any(|hours| hours.contains(now))
+    }
+
+    pub fn has_quiet_hours(&self) -> bool {
+        !self.quiet_hours.is_empty()
     }
 }
 

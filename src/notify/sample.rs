@@ -31,6 +31,7 @@ pub fn test_notification(now: Time) -> Notification {
         identity: Default::default(),
         repeat: false,
         fired_at: None,
+        causes: Vec::new(),
         previous_severity: None,
     };
     Notification {

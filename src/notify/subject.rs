@@ -22,8 +22,12 @@ impl Subject {
 }
 
 impl Notification {
-    /// One for each listed alert. A summary or a notification of failures has a single one, and cannot be split.
+    /// One for each listed alert. A batch, a summary or a notification of failures has a single one, and cannot be split.
     pub fn subjects(&self) -> Vec<Subject> {
+        if let Some(batch) = &self.batch {
+            let key = format!("batch {}", serde_json::json!(batch.values));
+            return vec![Subject { key, since: None, opens: batch.opens, ends: self.status == Status::Resolved }];
+        }
         if !self.is_summary && !self.is_about_failures() {
             return self.alerts.iter().map(Subject::of).collect();
         }

@@ -3,23 +3,43 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use super::batch;
+use super::queue::to_queue;
 use crate::config::Setup;
+use crate::engine::{Notice, Phase};
 use crate::model::{Group, Time};
 use crate::notify::{Alert, Notification, Scope, Status};
-use crate::state::{Notified, StoredDefinition};
+use crate::state::{BatchValues, Commit, HistoryEntry, Notified, StoredDefinition};
 use crate::trigger::Severity;
 
 /// With [`Scope::Alert`], how many new alerts per tick are sent one by one. The rest share a summary.
 const MAX_SINGLES: usize = 100;
 const EXAMPLES_IN_SUMMARY: usize = 10;
 
+/// Where the notices of an alert go: to a recipient, and perhaps into one of its batches.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Destination {
+    pub recipient: String,
+    batch: Option<BatchValues>,
+}
+
+impl Destination {
+    pub fn of(known: &Notified) -> Destination {
+        Destination { recipient: known.recipient.clone(), batch: known.batch.clone() }
+    }
+
+    pub fn scope(&self, setup: &Setup) -> Scope {
+        if self.batch.is_some() { Scope::Tick } else { scope_of(setup, &self.recipient) }
+    }
+}
+
 #[derive(Default)]
 pub struct AlertChanges {
     pub items: Vec<AlertChange>,
     /// How many groups the recipient was notified of that are still firing, with no notice at this tick.
-    pub still_firing: usize,
+    still_firing: usize,
     /// How many of those were sent only as part of a summary.
-    pub still_in_summary: usize,
+    still_in_summary: usize,
     /// The alerts of those unchanged groups, up to the limit on listed alerts. Only for [`Scope::Trigger`].
     pub ongoing: Vec<Alert>,
     /// The identity of an alert that the recipient already knows of, and of one that is in its summary.
@@ -50,7 +70,10 @@ pub fn outdated_severity(setup: &Setup, known: &Notified, now: Severity) -> Opti
 }
 
 impl AlertChanges {
-    pub fn note_open(&mut self, notified: &Notified) {
+    /// Counts an alert that the recipient knows of.
+    pub fn note_open(&mut self, notified: &Notified, is_unchanged: bool) {
+        self.still_firing += usize::from(is_unchanged);
+        self.still_in_summary += usize::from(is_unchanged && notified.in_summary);
         self.open_identity.get_or_insert_with(|| notified.identity.clone());
         if notified.in_summary {
             self.summary_identity.get_or_insert_with(|| notified.identity.clone());
@@ -78,8 +101,22 @@ impl AlertChanges {
         self.items.sort_by_key(|item| (item.alert.status != Status::Firing, Reverse(item.alert.severity)));
     }
 
-    /// `items` must not be empty.
-    pub fn into_notifications(mut self, scope: Scope, context: &NotificationContext) -> Vec<Notification> {
+    /// Adds them to `commit`. `items` must not be empty.
+    pub fn queue(mut self, destination: Destination, context: &NotificationContext, commit: &mut Commit, now: Time) {
+        let scope = destination.scope(context.setup);
+        let Some(values) = destination.batch else {
+            let all = self.into_notifications(scope, context);
+            return commit
+                .notifications
+                .extend(all.iter().filter_map(|it| to_queue(destination.recipient.clone(), it, now)));
+        };
+        self.sort();
+        let changes = batch::Changes::of(context.about, self.items.iter().map(|item| (&item.group, &item.alert)));
+        let news = self.into_notifications(scope, context).pop();
+        commit.batch_items.extend(news.and_then(|news| batch::item(destination.recipient, values, changes, news, now)));
+    }
+
+    fn into_notifications(mut self, scope: Scope, context: &NotificationContext) -> Vec<Notification> {
         self.sort();
         if scope == Scope::Alert {
             return self.one_by_one(context);
@@ -122,6 +159,17 @@ impl NotificationContext<'_> {
         place.append_pair("at", &time.seconds().to_string());
         let group = Group::with_labels(&about.group_by, &alerts[0].group).unwrap_or_default();
         group.values().iter().for_each(|value| _ = place.append_pair("group", value));
+        // Receivers of set-ups that use neither routes nor `explain_by` must get no field that they do not expect.
+        let trigger = setup.triggers.get(about.id());
+        let offers_button =
+            !setup.config.routes.is_empty() || trigger.is_some_and(|trigger| !trigger.explain_by.is_empty());
+        let mut subject = url::form_urlencoded::Serializer::new(String::new());
+        subject.append_pair("trigger", about.id());
+        if let [only] = &alerts[..] {
+            only.group
+                .iter()
+                .for_each(|(name, value)| _ = subject.append_pair("column", name).append_pair("group", value));
+        }
         alerts.truncate(most);
         Notification {
             description: about.description.clone(),
@@ -130,9 +178,26 @@ impl NotificationContext<'_> {
             url: setup.link(&format!("{}?{}", Setup::page_of(about.id()), place.finish())),
             calculation: about.calculation.clone(),
             rule: about.rule.clone(),
+            acknowledge_url: (offers_button && status == Status::Firing)
+                .then(|| setup.link(&format!("/acknowledge?{}", subject.finish()))),
             omitted,
             alerts,
             ..Notification::new(&about.name, status, time)
         }
+    }
+}
+
+pub fn history_entry(trigger: &str, time: Time, phase: &Phase, notice: Option<Notice>, alert: &Alert) -> HistoryEntry {
+    HistoryEntry {
+        id: 0,
+        trigger: trigger.to_owned(),
+        time,
+        group: alert.group.clone(),
+        state: phase.name().to_owned(),
+        notice: notice.map(|notice| notice.name().to_owned()),
+        reason: alert.reason.clone(),
+        severity: alert.severity,
+        value: alert.value,
+        summary: alert.summary.clone(),
     }
 }

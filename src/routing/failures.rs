@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::router::to_queue;
+use super::queue::to_queue;
 use crate::config::Setup;
 use crate::model::{Duration, Time};
 use crate::notify::{self, Notification, Status};

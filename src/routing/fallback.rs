@@ -1,7 +1,7 @@
 //! Decides what a recipient's fallback is sent: alerts that are overdue, and then every later notice of them.
 
 use super::changes::scope_of;
-use super::router::to_queue;
+use super::queue::to_queue;
 use crate::config::Setup;
 use crate::model::{Duration, Reported, Time};
 use crate::notify::{Alert, Notification, Scope, Status, Subject, Undelivered};
@@ -110,7 +110,7 @@ fn copy(
     if !notification.subjects().iter().any(is_wanted) {
         return None;
     }
-    let is_whole = notification.is_summary;
+    let is_whole = notification.is_summary || notification.batch.is_some();
     let mut copy = notification.part(|alert: &Alert| is_whole || is_wanted(&Subject::of(alert)));
     for alert in copy.alerts.iter_mut().filter(|_| !is_whole) {
         alert.first = !firing.contains_key(&Subject::of(alert).key);

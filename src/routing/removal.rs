@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::changes::{AlertChange, AlertChanges, NotificationContext, outdated_severity, scope_of};
-use super::router::{history_entry, to_queue};
+use super::changes::{AlertChange, AlertChanges, Destination, NotificationContext, history_entry, outdated_severity};
 use crate::config::Setup;
 use crate::engine::{Notice, Phase, Reason};
 use crate::model::{Reported, Time};
@@ -14,7 +13,7 @@ use crate::state::{Commit, StoredTrigger};
 pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
     let mut commit = Commit::new(stored.key.clone(), stored.revision, now);
     let name = &stored.definition.name;
-    let mut by_recipient: BTreeMap<&str, AlertChanges> = BTreeMap::new();
+    let mut by_destination: BTreeMap<Destination, AlertChanges> = BTreeMap::new();
     for group in &stored.groups {
         let Some(incident) = group.state.phase.incident() else { continue };
         let last = group.alert.as_ref().and_then(|alert| serde_json::from_str::<Alert>(alert.get()).ok());
@@ -35,6 +34,7 @@ pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
             annotations: of_rule.map(|last| last.annotations.clone()).unwrap_or_default(),
             fired_at: of_rule.and_then(|last| last.fired_at),
             previous_severity: None,
+            causes: Vec::new(),
             terms: Default::default(),
             partial: false,
             first: false,
@@ -50,14 +50,12 @@ pub fn removal(setup: &Setup, stored: &StoredTrigger, now: Time) -> Commit {
             let previous_severity = outdated_severity(setup, notified, alert.severity);
             let alert = Alert { identity: notified.identity.clone(), previous_severity, ..alert.clone() };
             let item = AlertChange { group: group.group.clone(), alert, in_summary: notified.in_summary };
-            by_recipient.entry(&notified.recipient).or_default().items.push(item);
+            by_destination.entry(Destination::of(notified)).or_default().items.push(item);
         }
     }
     let context = NotificationContext { setup, about: &stored.definition, time: now };
-    for (recipient, alerts) in by_recipient {
-        for notification in alerts.into_notifications(scope_of(setup, recipient), &context) {
-            commit.notifications.extend(to_queue(recipient.to_owned(), &notification, now));
-        }
+    for (destination, changes) in by_destination {
+        changes.queue(destination, &context, &mut commit, now);
     }
     commit.forgotten = stored.groups.iter().map(|stored| stored.group.clone()).collect();
     commit

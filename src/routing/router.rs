@@ -1,36 +1,30 @@
-//! Turns the outcomes of ticks into one commit: notifications, history entries and changed groups.
+//! Turns the outcomes of ticks, or a review, into one commit: notifications, history entries and changed groups.
 
 use std::collections::BTreeMap;
 use std::mem::take;
 
-use foldhash::HashMap;
 use serde_json::value::to_raw_value;
 
-use super::changes::{AlertChange, AlertChanges, NotificationContext, outdated_severity, scope_of};
-use crate::config::Setup;
-use crate::engine::{Notice, Outcome, Phase};
-use crate::model::{Group, Time};
-use crate::notify::{self, Alert, Notification, Scope};
-use crate::state::{Commit, HistoryEntry, NewNotification, Notified, Queue, Silence, StoredDefinition, StoredGroup};
+use super::changes::{
+    AlertChange, AlertChanges, Destination, NotificationContext, history_entry, outdated_severity, scope_of,
+};
+use super::inhibition::{Inhibitor, held_keys};
+use super::open::{OpenAlert, OpenAlerts, review_after};
+use super::routes::{Target, first_notice, targets};
+use crate::config::{AlertLabels, Setup};
+use crate::engine::{Incident, Outcome, Phase};
+use crate::evaluate::Cause;
+use crate::model::{Duration, Group, Time};
+use crate::notify::{self, Alert, Scope};
+use crate::state::{Commit, Notified, Silence, StoredDefinition, StoredGroup};
 use crate::trigger::Trigger;
 
-/// What is kept in memory of a group that is firing.
-#[derive(Default)]
-pub struct OpenAlert {
-    notified: Vec<Notified>,
-    /// As it is stored.
-    alert: Option<Alert>,
-}
-
-pub type OpenAlerts = HashMap<Group, OpenAlert>;
-
-impl OpenAlert {
-    pub fn of(stored: &StoredGroup) -> Option<OpenAlert> {
-        let alert = || serde_json::from_str(stored.alert.as_ref()?.get()).ok();
-        let is_open = stored.state.phase.incident().is_some() || !stored.notified.is_empty();
-        is_open.then(|| OpenAlert { notified: stored.notified.clone(), alert: alert() })
-    }
-}
+/// How long an alert waits for a possible cause that is slow to commit the same tick.
+const LONGEST_WAIT: Duration = Duration::seconds(20);
+/// While ticks are being caught up, alerts that are held already are reviewed only this often.
+const REVIEW_OF_HELD: Duration = Duration::seconds(10);
+/// An acknowledgement can be taken back at any time, and a review is how we learn of that.
+const REVIEW_OF_ACKNOWLEDGED: Duration = Duration::minutes(1);
 
 /// The values of the groups that are pending or firing.
 type Values = Vec<(Group, Option<f64>)>;
@@ -41,6 +35,15 @@ pub struct RoutingInput<'a> {
     pub setup: &'a Setup,
     pub silences: &'a [Silence],
     pub now: Time,
+}
+
+/// One group in the tick or the review that is being routed.
+struct Step {
+    group: Group,
+    open: OpenAlert,
+    /// The recipients to notify of it.
+    due: Vec<String>,
+    is_changed: bool,
 }
 
 pub struct Router<'a> {
@@ -54,9 +57,11 @@ pub struct Router<'a> {
     changes: BTreeMap<Group, Option<StoredGroup>>,
     /// The last tick that was applied, and its values.
     ended: Option<(Time, Values)>,
-    /// These two belong to the tick that is being applied.
-    by_recipient: BTreeMap<String, AlertChanges>,
+    /// The rest belongs to the tick that is being applied. The steps ascend by group.
+    steps: Vec<Step>,
     values: Values,
+    starting: Vec<(Group, f64)>,
+    review_at: Option<Time>,
 }
 
 /// The result of routing a run of ticks.
@@ -76,10 +81,11 @@ impl<'a> Router<'a> {
         commit: Commit,
         writes_all: bool,
     ) -> Router<'a> {
-        let (changes, by_recipient, values) = Default::default();
-        Router { at, trigger, open, writes_all, commit, changes, ended: None, by_recipient, values }
+        let (changes, ended, steps, values, starting, review_at) = Default::default();
+        Router { at, trigger, open, writes_all, commit, changes, ended, steps, values, starting, review_at }
     }
 
+    /// Takes the outcomes of a tick, ascending by group.
     #[inline(always)]
     pub fn see(&mut self, outcome: &Outcome) {
         if self.writes_all || !matches!(outcome.phase(), Phase::Ok) || outcome.before != outcome.after {
@@ -89,135 +95,225 @@ impl<'a> Router<'a> {
 
     #[inline(never)]
     fn see_eventful(&mut self, outcome: &Outcome) {
-        let (group, phase) = (outcome.group, outcome.phase());
+        let (group, phase, trigger) = (outcome.group, outcome.phase(), self.trigger);
         if *phase != Phase::Ok {
             self.values.push((group.clone(), outcome.reading.value));
         }
-        let OpenAlert { mut notified, alert: mut last } = self.open.remove(group).unwrap_or_default();
-
-        let before = notified.clone();
-        for known in &before {
-            self.by_recipient.entry(known.recipient.clone()).or_default().note_open(known);
+        if let Some(value) = outcome.reading.value.filter(|_| outcome.starts_firing() && !trigger.explain_by.is_empty())
+        {
+            self.starting.push((group.clone(), value));
         }
-        let recipients = self.choose_recipients(outcome, &mut notified);
-        for unchanged in notified.iter().filter(|notified| !recipients.contains(&notified.recipient)) {
-            let (setup, alerts) = (self.at.setup, self.by_recipient.entry(unchanged.recipient.clone()).or_default());
-            alerts.still_firing += 1;
-            alerts.still_in_summary += usize::from(unchanged.in_summary);
-            if alerts.ongoing.len() < setup.config.limits.alerts_listed
-                && scope_of(setup, &unchanged.recipient) == Scope::Trigger
-            {
-                alerts
-                    .ongoing
-                    .push(Alert { repeat: false, ..notify::explain::alert(self.trigger, outcome, last.as_ref()) });
-            }
-        }
-
+        let open = OpenAlert { state: outcome.after.cloned(), ..self.open.by_group.remove(group).unwrap_or_default() };
+        let mut step = Step {
+            group: group.clone(),
+            open,
+            due: Vec::new(),
+            is_changed: self.writes_all || outcome.before != outcome.after,
+        };
+        step.due = match phase.incident() {
+            Some(incident) => self.due(&step, incident, outcome.notice.is_some(), outcome.tick),
+            // A `resolved` goes to exactly those who got the `firing`.
+            None => step.open.notified.iter().map(|known| known.recipient.clone()).collect(),
+        };
+        // A rule's annotations follow its value, and those of the last tick are what a refresh and its end carry.
+        let last = step.open.alert.as_ref().filter(|_| trigger.is_rule());
+        step.is_changed |=
+            last.is_some_and(|last| outcome.rule_annotations().is_some_and(|now| now != last.annotations));
         let is_noteworthy =
             outcome.notice.is_some() || outcome.before.map_or("ok", |state| state.phase.name()) != phase.name();
-        // A rule's annotations follow its value, and those of the last tick are what a refresh and its end carry.
-        let is_outdated = last.as_ref().is_some_and(|last| {
-            outcome.rule_annotations().is_some_and(|now| self.trigger.is_rule() && now != last.annotations)
-        });
-        if self.writes_all || outcome.before != outcome.after || !recipients.is_empty() || is_outdated {
-            let alert = (is_noteworthy || *phase != Phase::Ok)
-                .then(|| notify::explain::alert(self.trigger, outcome, last.as_ref()));
-            let shown = alert.as_ref().filter(|_| *phase != Phase::Ok).and_then(|alert| to_raw_value(alert).ok());
-            let stored = outcome.after.map(|state| StoredGroup {
-                group: group.clone(),
-                state: state.clone(),
-                notified: notified.clone(),
-                is_damaged: false,
-                alert: shown,
-            });
-            self.changes.insert(group.clone(), stored);
-            if let Some(alert) = alert {
-                if is_noteworthy {
-                    self.commit.history.push(history_entry(
-                        &self.trigger.name,
-                        outcome.tick,
-                        phase,
-                        outcome.notice,
-                        &alert,
-                    ));
-                }
-                for name in recipients {
-                    let known = before.iter().find(|known| known.recipient == name);
-                    let (first, identity) =
-                        (known.is_none(), known.map_or(&self.at.setup.config.labels, |known| &known.identity).clone());
-                    let previous_severity =
-                        known.and_then(|known| outdated_severity(self.at.setup, known, alert.severity));
-                    let alert =
-                        Alert { first, repeat: alert.repeat && !first, identity, previous_severity, ..alert.clone() };
-                    let item = AlertChange {
-                        group: group.clone(),
-                        alert,
-                        in_summary: known.is_some_and(|known| known.in_summary),
-                    };
-                    self.by_recipient.entry(name).or_default().items.push(item);
-                }
-                last = Some(alert);
-            }
+        // It may also be sent without news: among a trigger's other firing alerts, or by a review.
+        let is_listed = |known: &Notified| scope_of(self.at.setup, &known.recipient) == Scope::Trigger;
+        let is_needed = !step.due.is_empty()
+            || (phase.incident().is_some() && self.review_at.is_some())
+            || step.open.notified.iter().any(is_listed);
+        if is_noteworthy || is_needed || (*phase != Phase::Ok && step.is_changed) {
+            let alert = notify::explain::alert(trigger, outcome, step.open.alert.as_ref());
+            self.commit.history.extend(
+                is_noteworthy.then(|| history_entry(&trigger.name, outcome.tick, phase, outcome.notice, &alert)),
+            );
+            step.open.alert = Some(alert);
         }
-        if phase.incident().is_some() {
-            self.open.insert(group.clone(), OpenAlert { notified, alert: last });
+        let labels = phase.incident().map(|incident| AlertLabels { trigger, group, severity: incident.severity });
+        if !step.due.is_empty() && labels.is_some_and(|labels| held_keys(self.at.setup, labels).next().is_some()) {
+            self.leave_to_review(&mut step, outcome.notice.is_some());
         }
+        self.steps.push(step);
     }
 
-    /// Returns the recipients to notify of this outcome, and updates `notified`.
+    /// The recipients who should be told that an alert fires, and have not been. Escalations go by `time`.
     ///
-    /// A `resolved` goes to exactly those who got the `firing`. A `firing` that was held back by a silence or quiet
-    /// hours goes out at the first tick after they end.
-    fn choose_recipients(&self, outcome: &Outcome, notified: &mut Vec<Notified>) -> Vec<String> {
-        let RoutingInput { setup, silences, now } = self.at;
-        let Some(incident) = outcome.phase().incident() else {
-            return notified.drain(..).map(|notified| notified.recipient).collect();
-        };
-        if silences.iter().any(|silence| silence.covers(self.trigger, outcome.group, now)) {
-            return Vec::new();
-        }
-        let mut recipients = Vec::new();
-        for name in &self.trigger.notify {
-            let is_listening = setup
-                .config
-                .recipients
-                .get(name)
-                .is_some_and(|recipient| recipient.is_listening(incident.severity, now));
-            match notified.iter_mut().find(|notified| notified.recipient == *name) {
-                _ if !is_listening => continue,
-                Some(known)
-                    if known.severity == incident.severity && outcome.notice.is_none() && !known.needs_reminder =>
-                {
-                    continue;
+    /// A `firing` that was held back by a silence or quiet hours goes out at the first tick after they end.
+    fn due(
+        &mut self,
+        Step { group, open, .. }: &Step,
+        incident: &Incident,
+        has_notice: bool,
+        time: Time,
+    ) -> Vec<String> {
+        let (RoutingInput { setup, silences, now }, trigger, severity) = (self.at, self.trigger, incident.severity);
+        let mut due = Vec::new();
+        for Target { recipient, after, .. } in targets(setup, AlertLabels { trigger, group, severity }) {
+            let known = open.notified.iter().find(|known| known.recipient == recipient);
+            let escalates_at = incident.fired_at() + after;
+            if after > Duration::ZERO && (incident.is_acknowledged || time < escalates_at) {
+                let earliest = if incident.is_acknowledged { now + REVIEW_OF_ACKNOWLEDGED } else { now };
+                if known.is_none() {
+                    self.review_by(earliest.max(escalates_at + trigger.delay));
                 }
-                Some(known) => (known.severity, known.needs_reminder) = (incident.severity, false),
-                None => notified.push(Notified::new(name, incident.severity, setup.config.labels.clone())),
+                continue;
             }
-            recipients.push(name.clone());
+            let is_informed =
+                known.is_some_and(|known| known.severity == severity && !has_notice && !known.needs_reminder);
+            if !is_informed && setup.config.recipients.get(recipient).is_some_and(|it| it.is_listening(severity, now)) {
+                due.push(recipient.to_owned());
+            }
         }
-        recipients
+        if !due.is_empty() && silences.iter().any(|silence| silence.covers(trigger, group, now)) {
+            Vec::new()
+        } else {
+            due
+        }
     }
 
-    /// Call it after the outcomes of each tick.
-    pub fn end_tick(&mut self, tick: Time) {
+    fn review_by(&mut self, time: Time) {
+        let time = review_after(time);
+        self.review_at = Some(self.review_at.map_or(time, |planned| planned.min(time)));
+    }
+
+    /// Sends nothing yet, since a cause may have fired at the same tick.
+    fn leave_to_review(&mut self, step: &mut Step, has_notice: bool) {
+        let (due, now) = (take(&mut step.due), self.at.now);
+        for known in step.open.notified.iter_mut().filter(|known| has_notice && due.contains(&known.recipient)) {
+            (known.needs_reminder, step.is_changed) = (true, true);
+        }
+        if step.open.is_held && !has_notice && (Duration::ZERO..REVIEW_OF_HELD).contains(&(now - self.open.reviewed_at))
+        {
+            self.review_by(now);
+        } else {
+            self.open.decision_at = Some(review_after(now));
+        }
+    }
+
+    /// The groups that begin to fire at this tick, with their values, if the trigger has `explain_by`.
+    pub fn starting(&self) -> &[(Group, f64)] {
+        &self.starting
+    }
+
+    /// `causes` has a list for each of [`Router::starting`].
+    pub fn explain(&mut self, causes: Vec<Vec<Cause>>) {
+        for ((group, _), causes) in self.starting.iter().zip(causes) {
+            let found = self.steps.binary_search_by(|step| step.group.cmp(group)).ok();
+            found
+                .and_then(|place| self.steps[place].open.alert.as_mut())
+                .into_iter()
+                .for_each(|alert| alert.causes.clone_from(&causes));
+        }
+    }
+
+    /// Call it after the outcomes of each tick. Returns false if a review must come before the next one.
+    pub fn end_tick(&mut self, tick: Time) -> bool {
         self.ended = Some((tick, take(&mut self.values)));
-        let RoutingInput { setup, now, .. } = self.at;
-        for (recipient, mut alerts) in take(&mut self.by_recipient).into_iter().filter(|(_, to)| !to.items.is_empty()) {
-            let scope = scope_of(setup, &recipient);
-            alerts.join_open_incidents(scope).for_each(|change| self.update_notified(change, &recipient));
-            let about = &StoredDefinition::of(self.trigger);
-            let context = NotificationContext { setup, about, time: tick };
-            for notification in alerts.into_notifications(scope, &context) {
-                self.commit.notifications.extend(to_queue(recipient.clone(), &notification, now));
+        self.starting.clear();
+        self.finish_steps(tick);
+        self.open.decision_at.is_none()
+    }
+
+    /// Sends what has become due since `last_tick` was applied. `next_tick` is absent if none can be had.
+    pub fn review(mut self, inhibitor: &Inhibitor, (last_tick, next_tick): (Time, Option<Time>)) -> Commit {
+        let (RoutingInput { setup, now, .. }, trigger) = (self.at, self.trigger);
+        // An alert must not escalate past a tick that may yet end it.
+        let time = next_tick.map_or(Time::MAX, |next| next - Duration(1)).min(now - trigger.delay);
+        let waited = now - (last_tick.max(self.open.loaded_at) + trigger.delay);
+        (self.open.decision_at, self.open.reviewed_at) = (None, now);
+        for (group, open) in take(&mut self.open.by_group) {
+            let mut step = Step { group, open, due: Vec::new(), is_changed: false };
+            if let Some(&incident) = step.open.incident().filter(|_| step.open.alert.is_some()) {
+                let due = self.due(&step, &incident, false, time);
+                let labels = AlertLabels { trigger, group: &step.group, severity: incident.severity };
+                step.open.is_held = !due.is_empty() && inhibitor.holder(setup, labels).is_some();
+                let is_free = !due.is_empty() && !step.open.is_held;
+                if is_free && waited < LONGEST_WAIT && inhibitor.is_waiting(setup, labels, last_tick) {
+                    self.open.decision_at = Some(review_after(now + Duration(waited.0.max(0) / 8)));
+                } else if is_free {
+                    step.due = due;
+                }
+            }
+            self.steps.push(step);
+        }
+        self.finish_steps(last_tick);
+        self.finish().commit
+    }
+
+    fn finish_steps(&mut self, tick: Time) {
+        self.open.review_at = self.review_at.take();
+        if self.steps.iter().any(|step| !step.due.is_empty()) {
+            self.queue_notifications(tick);
+        }
+        for Step { group, mut open, due, is_changed } in self.steps.drain(..) {
+            let is_firing = open.incident().is_some();
+            open.notified.retain(|_| is_firing);
+            if is_changed || !due.is_empty() {
+                let stored = open.state.clone().map(|state| {
+                    let alert = open
+                        .alert
+                        .as_ref()
+                        .filter(|_| state.phase != Phase::Ok)
+                        .and_then(|alert| to_raw_value(alert).ok());
+                    StoredGroup {
+                        group: group.clone(),
+                        state,
+                        notified: open.notified.clone(),
+                        alert,
+                        is_damaged: false,
+                    }
+                });
+                self.changes.insert(group.clone(), stored);
+            }
+            if is_firing {
+                self.open.by_group.insert(group, open);
             }
         }
     }
 
-    fn update_notified(&mut self, AlertChange { group, alert, in_summary }: &AlertChange, recipient: &str) {
-        let stored = self.changes.get_mut(group).and_then(Option::as_mut).map(|stored| &mut stored.notified);
-        let copies = self.open.get_mut(group).map(|open| &mut open.notified).into_iter().chain(stored).flatten();
-        for notified in copies.filter(|notified| notified.recipient == recipient) {
-            (notified.in_summary, notified.identity) = (*in_summary, alert.identity.clone());
+    fn queue_notifications(&mut self, tick: Time) {
+        let (RoutingInput { setup, now, .. }, trigger) = (self.at, self.trigger);
+        let mut by_destination: BTreeMap<Destination, AlertChanges> = BTreeMap::new();
+        for Step { group, open: OpenAlert { notified, alert, .. }, due, .. } in &mut self.steps {
+            for known in &*notified {
+                let (destination, is_unchanged) = (Destination::of(known), !due.contains(&known.recipient));
+                let is_listed = destination.scope(setup) == Scope::Trigger;
+                let changes = by_destination.entry(destination).or_default();
+                changes.note_open(known, is_unchanged);
+                if is_unchanged && is_listed && changes.ongoing.len() < setup.config.limits.alerts_listed {
+                    changes.ongoing.extend(alert.iter().map(|alert| Alert { repeat: false, ..alert.clone() }));
+                }
+            }
+            let Some(alert) = alert else { continue };
+            for name in &*due {
+                let place = notified.iter().position(|known| known.recipient == *name);
+                let (first, severity) = (place.is_none(), alert.severity);
+                notified.extend(first.then(|| first_notice(setup, name, AlertLabels { trigger, group, severity })));
+                let place = place.unwrap_or(notified.len() - 1);
+                let known = &mut notified[place];
+                let (identity, previous_severity) = (known.identity.clone(), outdated_severity(setup, known, severity));
+                (known.severity, known.needs_reminder) = (severity, false);
+                let alert =
+                    Alert { first, repeat: alert.repeat && !first, identity, previous_severity, ..alert.clone() };
+                let item = AlertChange { group: group.clone(), alert, in_summary: known.in_summary };
+                by_destination.entry(Destination::of(known)).or_default().items.push(item);
+            }
+        }
+        let context = NotificationContext { setup, about: &StoredDefinition::of(trigger), time: tick };
+        for (destination, mut changes) in by_destination.into_iter().filter(|(_, changes)| !changes.items.is_empty()) {
+            for AlertChange { group, alert, in_summary } in changes.join_open_incidents(destination.scope(setup)) {
+                let Ok(place) = self.steps.binary_search_by(|step| step.group.cmp(group)) else { continue };
+                for known in
+                    self.steps[place].open.notified.iter_mut().filter(|known| known.recipient == destination.recipient)
+                {
+                    (known.in_summary, known.identity) = (*in_summary, alert.identity.clone());
+                }
+            }
+            changes.queue(destination, &context, &mut self.commit, now);
         }
     }
 
@@ -231,24 +327,4 @@ impl<'a> Router<'a> {
         let (last_seen, values) = self.ended.unzip();
         Routed { commit: self.commit, last_seen, values: values.unwrap_or_default() }
     }
-}
-
-pub fn history_entry(trigger: &str, time: Time, phase: &Phase, notice: Option<Notice>, alert: &Alert) -> HistoryEntry {
-    HistoryEntry {
-        id: 0,
-        trigger: trigger.to_owned(),
-        time,
-        group: alert.group.clone(),
-        state: phase.name().to_owned(),
-        notice: notice.map(|notice| notice.name().to_owned()),
-        reason: alert.reason.clone(),
-        severity: alert.severity,
-        value: alert.value,
-        summary: alert.summary.clone(),
-    }
-}
-
-pub fn to_queue(recipient: String, notification: &Notification, now: Time) -> Option<NewNotification> {
-    let body = serde_json::to_string(notification).ok()?;
-    Some(NewNotification { queue: Queue { recipient, trigger: notification.trigger.clone() }, queued: now, body })
 }

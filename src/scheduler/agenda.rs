@@ -105,7 +105,7 @@ impl Agenda {
                 || (&current.origin.yaml, &current.labels) == (&running.trigger.origin.yaml, &running.trigger.labels)
         };
         let Some(current) = current.filter(is_same).filter(|_| !running.is_ahead_of(now)) else { return false };
-        running.trigger = current.clone();
+        running.reloaded(&self.setup, current, now);
         self.enqueue(running);
         true
     }
@@ -146,11 +146,13 @@ impl Agenda {
 
         let loaded: HashSet<String> = setup.enabled().map(|trigger| assignment.key_of(&setup, trigger)).collect();
         orphans.retain(|key| !loaded.contains(key) && !running.contains(key) && assignment.may_delete(key));
-        // A start during a deploy can find the folder missing. That must not pass for the deletion of every trigger.
-        let missing = setup.config.missing_trigger_folder().filter(|_| !orphans.is_empty());
+        let mut orphans = state.load_triggers(orphans).await?;
+        // A start during a deploy can find the folder missing. That must not pass for the deletion of its triggers.
+        let is_from_folder = |stored: &StoredTrigger| stored.definition.rule.is_none();
+        let missing = setup.config.missing_trigger_folder().filter(|_| orphans.iter().any(is_from_folder));
+        orphans.retain(|stored| missing.is_none() || !is_from_folder(stored));
         let problem = missing.map(|folder| Problem::TriggersMissing { folder: folder.display().to_string() });
         scheduler.health.conditions.set("trigger folder", problem);
-        let orphans = state.load_triggers(if missing.is_some() { Vec::new() } else { orphans }).await?;
         let mut commits: Vec<Commit> =
             orphans.iter().map(|stored| Commit { is_final: true, ..removal(&setup, stored, now) }).collect();
 

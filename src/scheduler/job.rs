@@ -12,8 +12,8 @@ use crate::config::Setup;
 use crate::engine::Panes;
 use crate::evaluate;
 use crate::model::Duration;
-use crate::routing::RoutingInput;
-use crate::state::{self, Commit, Silence};
+use crate::routing::{Inhibitor, RoutingInput};
+use crate::state::{self, Commit, FiringTrigger, Silence};
 
 /// A local trigger that takes longer gets a job of its own, so that it holds up no other.
 const SLOW: Duration = Duration::millis(25);
@@ -48,11 +48,13 @@ pub struct Job {
     setup: Arc<Setup>,
     slow_permits: Arc<Semaphore>,
     silences: OnceCell<state::Result<Vec<Silence>>>,
+    /// Read only for a review.
+    inhibitor: OnceCell<state::Result<Inhibitor>>,
 }
 
 impl Job {
     pub fn new(scheduler: Scheduler, setup: Arc<Setup>, slow_permits: Arc<Semaphore>) -> Arc<Job> {
-        Arc::new(Job { scheduler, setup, slow_permits, silences: OnceCell::new() })
+        Arc::new(Job { scheduler, setup, slow_permits, silences: OnceCell::new(), inhibitor: OnceCell::new() })
     }
 
     /// Evaluates and commits one list from [`divide`]. Returns the triggers whose cached state is still valid.
@@ -62,6 +64,13 @@ impl Job {
         if silences.is_err() {
             scheduler.health.state.record("use the alert state", silences);
             return Vec::new();
+        }
+        if triggers.iter().any(RunningTrigger::is_review_next) {
+            let inhibitor = self.inhibitor.get_or_init(|| self.read_causes()).await;
+            if inhibitor.is_err() {
+                scheduler.health.state.record("use the alert state", inhibitor);
+                return Vec::new();
+            }
         }
         let (is_local, is_slow) = (!triggers[0].is_remote, triggers[0].cost >= SLOW);
         let was_failing = triggers.iter().any(RunningTrigger::is_failing);
@@ -90,6 +99,18 @@ impl Job {
         triggers
     }
 
+    async fn read_causes(&self) -> state::Result<Inhibitor> {
+        let (Scheduler { state, membership, health, clock, .. }, setup) = (&self.scheduler, self.setup.clone());
+        if setup.config.inhibitions.is_empty() {
+            return Ok(Inhibitor::default());
+        }
+        let (stored, assignment) = (state.firing_triggers(setup.possible_causes()).await?, membership.assignment());
+        // Another replica's trigger on its own rows may be gone with that replica, so it is not waited for.
+        let is_awaited =
+            |it: &FiringTrigger| setup.triggers.get(&it.id).is_some_and(|own| assignment.key_of(&setup, own) == it.key);
+        Ok(Inhibitor::new(&setup, &stored, is_awaited, health.started, clock.now()))
+    }
+
     /// Evaluates triggers in order until the batch is full. Returns them all, and a commit for each one evaluated.
     async fn evaluate(self: Arc<Job>, mut triggers: Vec<RunningTrigger>) -> (Vec<RunningTrigger>, Vec<Commit>) {
         let silences = self.silences.get().and_then(|read| read.as_deref().ok()).unwrap_or_default();
@@ -101,7 +122,10 @@ impl Job {
         'batch: for alike in triggers.chunk_by_mut(can_share) {
             let shared = self.read_shared(alike);
             for running in alike {
-                let commit = running.evaluate(&self.scheduler, at, shared.as_ref()).await;
+                let commit = match self.inhibitor.get() {
+                    Some(Ok(inhibitor)) if running.is_review_next() => running.review(at, inhibitor),
+                    _ => running.evaluate(&self.scheduler, at, shared.as_ref()).await,
+                };
                 if !commit.notifications.is_empty() {
                     deadline = deadline.min(Instant::now() + NOTIFICATION_DELAY.to_std());
                 }
@@ -118,6 +142,9 @@ impl Job {
     /// If it panics, each trigger reads by itself, and only those that panic again fail.
     fn read_shared(&self, alike: &[RunningTrigger]) -> Option<Panes> {
         let [first, _, ..] = alike else { return None };
+        if first.is_review_next() {
+            return None;
+        }
         let (tick, source) = (first.selection.and(first.next_tick)?, self.setup.source(&first.trigger.source));
         let triggers = alike.iter().map(|running| &*running.trigger);
         let read = || evaluate::read_shared(&**source, triggers, tick, &self.setup.config.limits);

@@ -59,6 +59,7 @@ impl Service {
             self.supervise("the reporting of failing triggers", scheduler, Scheduler::report_failures),
             self.supervise("delivery", dispatcher.clone(), Dispatcher::run),
             self.supervise("the refreshing of forwarded alerts", dispatcher.clone(), Dispatcher::refresh_forwarded),
+            self.supervise("the sending of batches", dispatcher.clone(), Dispatcher::flush_batches),
             self.supervise("delivery to fallbacks", dispatcher, Dispatcher::serve_fallbacks),
             self.supervise("the monitor", self.status.clone(), monitor::run),
         ];

@@ -59,7 +59,7 @@ impl Reloader {
         let loading = tokio::task::spawn_blocking(move || {
             let (before, has_file) = (fingerprint(&path, &running.config), path.exists());
             let mut report = Report::default();
-            let setup = Setup { local: running.local.clone(), ..Setup::load(&path, &mut report) };
+            let setup = Setup::load(&path, &mut report).with_local(running.local.clone());
             let missing = vanished(&running, &setup.config).or((had_file && !has_file).then(|| path.clone()));
             if let Some(missing) = missing {
                 let text =

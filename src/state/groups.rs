@@ -16,6 +16,9 @@ use crate::engine::GroupState;
 use crate::model::{ALL_LABELS, Group, Time};
 use crate::trigger::Severity;
 
+const SELECT_ACTIVE: &str =
+    "SELECT id, labels, state, told, alert FROM alert_groups WHERE trigger_key = $1 AND alert IS NOT NULL";
+
 /// A recipient that was sent a group's `firing`, and so is owed its `resolved`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notified {
@@ -30,7 +33,13 @@ pub struct Notified {
     /// It may not know that the group is firing, so the next tick tells it again.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub needs_reminder: bool,
+    /// The set that it was first sent in, if the recipient takes batches. All later notices of it go there too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub batch: Option<BatchValues>,
 }
+
+/// Each label of a recipient's `batch.by`, with an alert's value.
+pub type BatchValues = Vec<(String, String)>;
 
 #[derive(Clone, Debug)]
 pub struct StoredGroup {
@@ -45,7 +54,14 @@ pub struct StoredGroup {
 
 impl Notified {
     pub fn new(recipient: &str, severity: Severity, identity: BTreeMap<String, String>) -> Notified {
-        Notified { recipient: recipient.to_owned(), severity, in_summary: false, identity, needs_reminder: false }
+        Notified {
+            recipient: recipient.to_owned(),
+            severity,
+            in_summary: false,
+            identity,
+            needs_reminder: false,
+            batch: None,
+        }
     }
 }
 
@@ -133,12 +149,8 @@ impl State {
     /// Has the trigger's next tick tell the recipient again of each firing group that `is_wanted`.
     pub async fn remind(&self, queue: Queue, is_wanted: impl Fn(&Group) -> bool + Send + 'static) -> Result<()> {
         self.transact(move |sql| {
-            // The new revision fails the scheduler's next commit, which makes it read the groups again.
-            let outdate = "UPDATE triggers SET revision = revision + 1 WHERE name = $1 RETURNING key";
-            for key in sql.query(outdate, params![&queue.trigger])?.iter().filter_map(|row| row.optional_text(0)) {
-                let firing = "SELECT id, labels, state, told, alert FROM alert_groups WHERE trigger_key = $1 AND told IS NOT NULL";
-                let mut groups = Vec::from_iter(sql.query(firing, params![&key])?.iter().filter_map(|row| read(row, Time(0))));
-                groups.retain(|stored| is_wanted(&stored.group) && !stored.is_damaged);
+            for (key, mut groups) in lock_active(sql, &queue.trigger)? {
+                groups.retain(|stored| is_wanted(&stored.group) && !stored.notified.is_empty());
                 let notified = groups.iter_mut().flat_map(|stored| &mut stored.notified);
                 notified.for_each(|notified| notified.needs_reminder |= notified.recipient == queue.recipient);
                 write(sql, &key, &groups, &[])?;
@@ -147,4 +159,15 @@ impl State {
         })
         .await
     }
+}
+
+/// The pending and firing groups of the triggers with this name, by key, to be changed behind the scheduler's back.
+/// The new revision fails its next commit, which makes it read the groups again.
+pub(super) fn lock_active(sql: &mut dyn Sql, name: &str) -> Result<Vec<(String, Vec<StoredGroup>)>> {
+    let keys = sql.query("UPDATE triggers SET revision = revision + 1 WHERE name = $1 RETURNING key", params![name])?;
+    let all = keys.iter().filter_map(|row| row.optional_text(0)).map(|key| {
+        let rows = sql.query(SELECT_ACTIVE, params![&key])?;
+        Ok((key, rows.iter().filter_map(|row| read(row, Time(0))).filter(|stored| !stored.is_damaged).collect()))
+    });
+    all.collect()
 }

@@ -2,10 +2,12 @@
 //!
 //! The logic is written once, in SQL that every [`Database`] accepts. Alert state held in memory is only a cache.
 
-mod batch;
+mod acknowledgements;
+mod batches;
 mod deliveries;
 mod failures;
 mod fallbacks;
+mod group_commit;
 mod groups;
 mod history;
 mod outbox;
@@ -25,11 +27,12 @@ use std::sync::Arc;
 use serde::Deserialize;
 use tokio::sync::{Notify, Semaphore};
 
-use batch::Batcher;
+pub use batches::{BatchKey, BatchUpdate, NewBatchItem, StoredBatch, WaitingItems};
 pub use deliveries::{DeliveryRecord, DeliveryStatus, QueueStatus};
 pub use failures::{FailingTrigger, FailureStreak};
 pub use fallbacks::{FallbackProgress, FallbackQueue};
-pub use groups::{Notified, StoredGroup};
+use group_commit::GroupCommit;
+pub use groups::{BatchValues, Notified, StoredGroup};
 pub use history::HistoryEntry;
 pub use outbox::{Attempt, AttemptRecord, NewNotification, OutboxStatus, Queue, QueuedNotification, Split};
 pub use postgres::SharedState;
@@ -41,11 +44,20 @@ use sql::Sql;
 #[cfg(test)]
 pub use sql::Work;
 pub use sqlite::Sqlite;
-pub use triggers::{Commit, StoredDefinition, StoredTrigger};
+pub use triggers::{Commit, FiringTrigger, NotifiedTrigger, StoredDefinition, StoredTrigger};
 
 /// The version of the tables and of the JSON in them.
-const FORMAT_VERSION: i32 = 2;
-const VERSION_2: &str = include_str!("version_2.sql");
+const FORMAT_VERSION: i32 = 3;
+/// What each version adds to the one before. A new database runs them all, so it cannot differ from an upgraded one.
+const VERSIONS: [&str; FORMAT_VERSION as usize] =
+    [include_str!("schema.sql"), include_str!("version_2.sql"), include_str!("version_3.sql")];
+
+/// The statements that bring the tables up to date from `version`, which is 0 for none. `serial_key` is the database's
+/// type for an increasing id.
+fn schema_since(version: usize, serial_key: &str) -> String {
+    VERSIONS[version.min(VERSIONS.len())..].concat().replace("SERIAL_KEY", serial_key)
+}
+
 /// Further transactions wait on a semaphore, without occupying a thread.
 const TRANSACTIONS_AT_ONCE: usize = 4;
 
@@ -99,18 +111,20 @@ pub struct State {
     /// A random id for this process, which changes on every restart.
     run: String,
     permits: Arc<Semaphore>,
-    commits: Arc<Batcher<Commit>>,
-    attempts: Arc<Batcher<(AttemptRecord, String)>>,
+    commits: Arc<GroupCommit<Commit>>,
+    attempts: Arc<GroupCommit<(AttemptRecord, String)>>,
     /// Is told what was damaged, and how, whenever a damaged row is read. Such a row never fails the others.
     pub on_damage: OnDamage,
     /// Signalled when this process has queued a notification.
     pub outbox_changed: Arc<Notify>,
+    /// Signalled when this process has added news to a batch.
+    pub batches_changed: Arc<Notify>,
 }
 
 impl State {
     pub fn new(database: Arc<dyn Database>) -> State {
         let (run, permits) = (uuid::Uuid::new_v4().to_string(), Arc::new(Semaphore::new(TRANSACTIONS_AT_ONCE)));
-        let (commits, attempts) = (Batcher::new(triggers::apply), Batcher::new(outbox::record));
+        let (commits, attempts) = (GroupCommit::new(triggers::apply), GroupCommit::new(outbox::record));
         State {
             database,
             run,
@@ -119,6 +133,7 @@ impl State {
             attempts,
             on_damage: Arc::new(|_, _| ()),
             outbox_changed: Arc::default(),
+            batches_changed: Arc::default(),
         }
     }
 

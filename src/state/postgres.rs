@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use tokio_postgres::types::{ToSql, Type};
 
 use super::sql::{Database, Field, Param, Row, Sql, Work};
-use super::{FORMAT_VERSION, Result, StateError, TRANSACTIONS_AT_ONCE, VERSION_2};
+use super::{FORMAT_VERSION, Result, StateError, TRANSACTIONS_AT_ONCE, schema_since};
 use crate::model::{Secret, Time};
 use crate::net::postgres::{PostgresPool, describe};
 
@@ -95,6 +95,8 @@ fn stored_version(session: &mut Session) -> Result<Option<i64>> {
     session.query("SELECT version FROM format", &[])?.first().map(|row| row.number(0)).transpose()
 }
 
+const SERIAL_KEY: &str = "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY";
+
 fn check_version(version: i64) -> Result<()> {
     if version <= FORMAT_VERSION.into() {
         return Ok(());
@@ -110,7 +112,11 @@ fn prepare(session: &mut Session) -> Result<()> {
     session.script("SELECT pg_advisory_xact_lock(hashtext('ratewatch'))", QUERY_TIMEOUT)?;
     match stored_version(session)? {
         // The upgrade shares this transaction, so a kill undoes it.
-        Some(1) => return session.script(&format!("{VERSION_2} UPDATE format SET version = 2"), QUERY_TIMEOUT),
+        Some(old @ 1..) if old < FORMAT_VERSION.into() => {
+            let script =
+                format!("{} UPDATE format SET version = {FORMAT_VERSION}", schema_since(old as usize, SERIAL_KEY));
+            return session.script(&script, QUERY_TIMEOUT);
+        }
         Some(version) => return check_version(version),
         None => {}
     }
@@ -118,10 +124,10 @@ fn prepare(session: &mut Session) -> Result<()> {
     if session.query("SELECT nspname::TEXT FROM pg_namespace WHERE nspname = 'ratewatch'", &[])?.is_empty() {
         session.script("CREATE SCHEMA ratewatch", QUERY_TIMEOUT)?;
     }
-    let tables = include_str!("schema.sql").replace("SERIAL_KEY", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY");
+    let tables = schema_since(0, SERIAL_KEY);
     // With free space in each page, a tick can update its trigger's row without touching an index (a HOT update).
     let script = format!(
-        "{tables} {VERSION_2} ALTER TABLE triggers SET (fillfactor = 50); \
+        "{tables} ALTER TABLE triggers SET (fillfactor = 50); \
          CREATE TABLE format (version BIGINT NOT NULL); INSERT INTO format VALUES ({FORMAT_VERSION})"
     );
     session.script(&script, QUERY_TIMEOUT)

@@ -33,10 +33,7 @@ impl Silence {
         let in_group = |pair: (&String, &String)| group.pairs(trigger.group_by()).any(|own| own == pair);
         (self.starts..self.ends).contains(&now)
             && self.trigger.as_ref().is_none_or(|name| *name == trigger.name || *name == trigger.id)
-            && self
-                .labels
-                .iter()
-                .all(|(name, value)| trigger.labels.get(name) == Some(value) || in_group((name, value)))
+            && self.labels.iter().all(|(name, value)| trigger.label(name) == Some(value) || in_group((name, value)))
             && self.group.iter().all(in_group)
     }
 }

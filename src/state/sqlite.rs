@@ -8,10 +8,11 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, Statement, Transaction};
 
 use super::sql::{Database, Field, Param, Row, Sql, Work};
-use super::{FORMAT_VERSION, Result, StateError, VERSION_2};
+use super::{FORMAT_VERSION, Result, StateError, schema_since};
 use crate::store::sqlite::{FileFormat, describe};
 
 const FILE_NAME: &str = "state.db";
+const SERIAL_KEY: &str = "INTEGER PRIMARY KEY AUTOINCREMENT";
 
 impl From<rusqlite::Error> for StateError {
     fn from(error: rusqlite::Error) -> StateError {
@@ -23,13 +24,13 @@ pub struct Sqlite(Mutex<Connection>);
 
 impl Sqlite {
     fn with_format<T>(open: impl FnOnce(FileFormat) -> std::result::Result<T, String>) -> Result<T> {
-        let schema = include_str!("schema.sql").replace("SERIAL_KEY", "INTEGER PRIMARY KEY AUTOINCREMENT") + VERSION_2;
+        let schema = schema_since(0, SERIAL_KEY);
         open(FileFormat {
             application_id: i32::from_be_bytes(*b"rwST"),
             version: FORMAT_VERSION,
             cache_kib: 1_024,
             schema: &schema,
-            migrate: |transaction, _| transaction.execute_batch(VERSION_2),
+            migrate: |transaction, from| transaction.execute_batch(&schema_since(from as usize, SERIAL_KEY)),
         })
         .map_err(StateError::Unavailable)
     }

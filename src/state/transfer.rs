@@ -24,7 +24,8 @@ impl State {
     /// Whether any notification is pending, or any recipient is still owed a `resolved` or `recovered`.
     pub async fn owes_notifications(&self) -> Result<bool> {
         let owed = "SELECT 1 FROM outbox WHERE status IN ('pending', 'refused') UNION ALL
-            SELECT 1 FROM alert_groups WHERE told IS NOT NULL UNION ALL SELECT 1 FROM reported_failures LIMIT 1";
+            SELECT 1 FROM alert_groups WHERE told IS NOT NULL UNION ALL SELECT 1 FROM batch_items UNION ALL
+            SELECT 1 FROM reported_failures LIMIT 1";
         self.transact(|sql| Ok(!sql.query(owed, &[])?.is_empty())).await
     }
 
@@ -156,6 +157,13 @@ impl Transfer<'_> {
             self.from.query("SELECT name, fingerprint, error, warning, not_before, wakeups FROM recipients", &[])?;
         let insert = "INSERT INTO recipients VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING";
         self.to.execute_each(insert, &runs(&recipients, 0))?;
+        let items = self.from.query("SELECT recipient, batch, queued, body FROM batch_items ORDER BY id", &[])?;
+        self.to.execute_each(
+            "INSERT INTO batch_items (recipient, batch, queued, body) VALUES ($1, $2, $3, $4)",
+            &runs(&items, 0),
+        )?;
+        let batches = self.from.query("SELECT recipient, batch, body FROM batches", &[])?;
+        self.to.execute_each("INSERT INTO batches VALUES ($1, $2, $3) ON CONFLICT DO NOTHING", &runs(&batches, 0))?;
         let reported = self.from.query("SELECT subject, recipient, body FROM reported_failures", &[])?;
         let insert = "INSERT INTO reported_failures VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
         self.to.execute_each(insert, &runs(&reported, 0)).map(drop)

@@ -1,6 +1,6 @@
 //! Each trigger's last tick and groups, and the commit that updates them.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -8,7 +8,11 @@ use serde_json::to_string;
 
 use super::replicas::id_in;
 use super::sql::{Row, Sql, params};
-use super::{FailureStreak, HistoryEntry, NewNotification, Result, State, StoredGroup, groups, history, outbox};
+use super::{
+    FailureStreak, HistoryEntry, NewBatchItem, NewNotification, Result, State, StoredGroup, batches, groups, history,
+    outbox,
+};
+use crate::engine::{GroupState, Incident};
 use crate::model::{BySeries, Group, Time};
 use crate::trigger::{LOCAL_SOURCE, Trigger};
 
@@ -76,6 +80,20 @@ pub struct StoredTrigger {
     pub is_damaged: bool,
 }
 
+pub struct NotifiedTrigger {
+    pub definition: StoredDefinition,
+    pub groups: Vec<StoredGroup>,
+}
+
+/// What an inhibition needs to know of a trigger whose alerts may be causes.
+pub struct FiringTrigger {
+    pub key: String,
+    pub id: String,
+    pub last_tick: Time,
+    pub is_failing: bool,
+    pub firing: Vec<(Group, Incident)>,
+}
+
 /// Everything that one or more ticks of a trigger changed. It is stored atomically.
 #[derive(Debug)]
 pub struct Commit {
@@ -89,13 +107,14 @@ pub struct Commit {
     pub forgotten: Vec<Group>,
     pub history: Vec<HistoryEntry>,
     pub notifications: Vec<NewNotification>,
+    pub batch_items: Vec<NewBatchItem>,
     /// Deletes the trigger and its groups.
     pub is_final: bool,
 }
 
 impl Commit {
     pub fn new(key: String, revision: i64, last_tick: Time) -> Commit {
-        let (changed, forgotten, history, notifications) = Default::default();
+        let (changed, forgotten, history, notifications, batch_items) = Default::default();
         Commit {
             key,
             revision,
@@ -106,6 +125,7 @@ impl Commit {
             forgotten,
             history,
             notifications,
+            batch_items,
             is_final: false,
         }
     }
@@ -149,15 +169,41 @@ impl State {
         self.transact(move |sql| load(sql, keys.iter().map(|key| (key, None)))).await
     }
 
+    /// The triggers with these ids. Their ticks are read before their groups, so the groups are never the older.
+    pub async fn firing_triggers(&self, ids: HashSet<String>) -> Result<Vec<FiringTrigger>> {
+        self.transact(move |sql| {
+            let rows = sql.query("SELECT key, last_tick, failure FROM triggers ORDER BY key", &[])?;
+            let wanted = Vec::from_iter(
+                rows.iter().filter_map(|row| Some((row.optional_text(0).filter(|key| ids.contains(id_in(key)))?, row))),
+            );
+            let keys = Vec::from_iter(wanted.iter().map(|(key, _)| params![key].to_vec()));
+            let groups = sql.query_each(
+                "SELECT labels, state FROM alert_groups WHERE trigger_key = $1 AND alert IS NOT NULL",
+                &keys,
+            )?;
+            let incident = |row: &Row| Some((row.json(0).ok()?, *row.json::<GroupState>(1).ok()?.phase.incident()?));
+            let all = wanted.iter().zip(groups).map(|((key, row), groups)| FiringTrigger {
+                key: key.clone(),
+                id: id_in(key).to_owned(),
+                last_tick: row.time(1).unwrap_or(Time(0)),
+                is_failing: row.optional_text(2).is_some(),
+                firing: groups.iter().filter_map(incident).collect(),
+            });
+            Ok(all.collect())
+        })
+        .await
+    }
+
     /// The triggers that have told someone of an alert, each with only those groups.
-    pub async fn notified_groups(&self) -> Result<Vec<(StoredDefinition, Vec<StoredGroup>)>> {
+    pub async fn notified_groups(&self) -> Result<Vec<NotifiedTrigger>> {
         self.transact(|sql| {
             let select = "SELECT id, labels, state, told, alert, key, registration FROM alert_groups
                 JOIN triggers ON key = trigger_key WHERE alert IS NOT NULL AND told IS NOT NULL ORDER BY key";
             let rows = sql.query(select, &[])?;
             let triggers = rows.chunk_by(|a, b| a.optional_text(5) == b.optional_text(5));
             let read = |rows: &[Row]| {
-                Some((rows[0].json(6).ok()?, rows.iter().filter_map(|row| groups::read(row, Time(0))).collect()))
+                let groups = rows.iter().filter_map(|row| groups::read(row, Time(0))).collect();
+                Some(NotifiedTrigger { definition: rows[0].json(6).ok()?, groups })
             };
             Ok(triggers.filter_map(read).collect())
         })
@@ -167,10 +213,14 @@ impl State {
     /// Returns whether each commit was stored. One is rejected if its trigger's revision has changed in the meantime.
     pub async fn commit(&self, commits: Vec<Commit>) -> Result<Vec<bool>> {
         let is_queuing = commits.iter().any(|commit| !commit.notifications.is_empty());
+        let is_batching = commits.iter().any(|commit| !commit.batch_items.is_empty());
         let outcome = self.commits.submit(self, commits).await;
         // A commit that reports an error may still have been stored.
         if is_queuing {
             self.outbox_changed.notify_one();
+        }
+        if is_batching {
+            self.batches_changed.notify_one();
         }
         outcome
     }
@@ -241,6 +291,7 @@ pub(super) fn apply(sql: &mut dyn Sql, commits: &[Commit]) -> Result<Vec<bool>> 
     with_groups.try_for_each(|commit| groups::write(sql, &commit.key, &commit.changed, &commit.forgotten))?;
     history::insert(sql, stored().flat_map(|commit| &commit.history))?;
     outbox::insert(sql, stored().flat_map(|commit| &commit.notifications))?;
+    batches::insert(sql, stored().flat_map(|commit| &commit.batch_items))?;
     for Commit { key, definition, .. } in stored().filter(|commit| commit.definition.is_some()) {
         sql.execute("UPDATE triggers SET registration = $1 WHERE key = $2", params![&to_string(definition)?, key])?;
     }

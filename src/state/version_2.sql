@@ -1,4 +1,4 @@
--- What format version 2 adds to schema.sql. A new database runs both files, so it cannot differ from an upgraded one.
+-- What format version 2 adds to schema.sql.
 
 -- A notification that was split off another one is sent at that one's place in the queue. Otherwise 0.
 ALTER TABLE outbox ADD COLUMN parent BIGINT NOT NULL DEFAULT 0;

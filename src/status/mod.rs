@@ -11,11 +11,12 @@ pub use report::StatusReport;
 
 use crate::clock::Clock;
 use crate::cluster::Membership;
-use crate::config::LiveSetup;
+use crate::config::{AlertLabels, LiveSetup};
 use crate::health::{Evaluation, Health};
 use crate::model::{Reported, Time};
 use crate::notify::Alert;
-use crate::state::{self, State};
+use crate::routing::{Inhibitor, batch};
+use crate::state::{self, BatchKey, State};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AlertView {
@@ -26,10 +27,24 @@ pub struct AlertView {
     /// `pending` or `firing`.
     pub state: String,
     pub silenced: bool,
+    #[serde(default)]
+    pub acknowledged: bool,
+    /// The cause that holds it back, if one does.
+    #[serde(default)]
+    pub held_by: Option<Holder>,
+    /// For each recipient that has it in a batch, the id of the set.
+    #[serde(skip)]
+    pub batches: Vec<BatchKey>,
     /// The value at the latest tick. `alert.value` is the one at the alert's last change.
     pub current_value: Reported,
     #[serde(flatten)]
     pub alert: Alert,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Holder {
+    pub trigger: String,
+    pub group: IndexMap<String, String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -72,6 +87,12 @@ impl StatusReader {
     pub async fn alerts(&self, trigger: Option<&str>) -> state::Result<Vec<AlertView>> {
         let (setup, now) = (self.setup.get(), self.clock.now());
         let silences = self.state.silences(now).await?;
+        let causes = if setup.config.inhibitions.is_empty() {
+            Vec::new()
+        } else {
+            self.state.firing_triggers(setup.possible_causes()).await?
+        };
+        let inhibitor = Inhibitor::new(&setup, &causes, |_| false, self.health.started, now);
         let views = self.state.active_alerts(trigger.map(str::to_owned)).await?.into_iter().filter_map(|active| {
             let (stored, trigger) = (&active.group, setup.triggers.get(&active.trigger_id));
             let alert: Alert = serde_json::from_str(stored.alert.as_ref()?.get()).ok()?;
@@ -82,7 +103,20 @@ impl StatusReader {
                     .ok()
                     .map(|place| status.values[place].1)
             });
+            let incident = stored.state.phase.incident();
+            let labels = trigger.zip(incident).map(|(trigger, incident)| AlertLabels {
+                trigger,
+                group: &stored.group,
+                severity: incident.severity,
+            });
+            let holder = labels.and_then(|labels| inhibitor.holder(&setup, labels));
             Some(AlertView {
+                acknowledged: incident.is_some_and(|incident| incident.is_acknowledged),
+                held_by: holder.map(|(cause, group)| Holder {
+                    trigger: cause.name.clone(),
+                    group: group.labels(cause.group_by()),
+                }),
+                batches: stored.notified.iter().filter_map(batch::key_of).collect(),
                 state: stored.state.phase.name().to_owned(),
                 silenced: trigger
                     .is_some_and(|trigger| silences.iter().any(|silence| silence.covers(trigger, &stored.group, now))),

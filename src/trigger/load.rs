@@ -10,6 +10,15 @@ use crate::yaml::{self, Diagnostic, File, Node, Report};
 
 /// Lists the files in `paths`, and the YAML files under its folders that pass `is_wanted`, in a stable order.
 pub fn find_files(paths: &[PathBuf], is_wanted: impl Fn(&Path) -> bool, report: &mut Report) -> Vec<PathBuf> {
+    walk(paths, |path| is_yaml(path) && is_wanted(path), report)
+}
+
+/// As [`find_files`], and also the files that end in `.rules`, as Prometheus's often do.
+pub fn find_rule_files(paths: &[PathBuf], is_wanted: impl Fn(&Path) -> bool, report: &mut Report) -> Vec<PathBuf> {
+    walk(paths, |path| (is_yaml(path) || path.extension().is_some_and(|it| it == "rules")) && is_wanted(path), report)
+}
+
+fn walk(paths: &[PathBuf], is_wanted: impl Fn(&Path) -> bool, report: &mut Report) -> Vec<PathBuf> {
     let mut files = Vec::new();
     let mut seen = HashSet::new();
     let mut pending: Vec<PathBuf> = paths.iter().rev().cloned().collect();
@@ -27,7 +36,7 @@ pub fn find_files(paths: &[PathBuf], is_wanted: impl Fn(&Path) -> bool, report: 
             report.push(Diagnostic::plain(format!("cannot read {}: {error}", path.display())));
             Vec::new()
         });
-        entries.retain(|entry| !is_hidden(entry) && (entry.is_dir() || (is_yaml(entry) && is_wanted(entry))));
+        entries.retain(|entry| !is_hidden(entry) && (entry.is_dir() || is_wanted(entry)));
         entries.sort();
         pending.extend(entries.into_iter().rev());
     }

@@ -31,7 +31,7 @@ pub use crontab::Crontab;
 pub use formula::Formula;
 pub use hours::{Day, Hours, RawHours, TimeOfDay, Zone};
 pub use lint::promql_warnings;
-pub use load::{find_files, is_rule_file, is_test_file, load_files, load_text};
+pub use load::{find_files, find_rule_files, is_rule_file, is_test_file, load_files, load_text};
 pub use objective::Objective;
 pub use promql::{Promql, RuleTemplates};
 pub use raw::{OnError, OnNoData};
@@ -67,7 +67,10 @@ pub struct Trigger {
     pub delay: Duration,
     pub policy: AlertPolicy,
     pub on_error: OnError,
-    pub notify: Vec<String>,
+    /// Absent if the key is not written. Routes add to it.
+    pub notify: Option<Vec<String>>,
+    /// The columns in which to look for the cause of an alert.
+    pub explain_by: Vec<String>,
     pub disabled: bool,
     pub origin: Origin,
 }
@@ -114,6 +117,11 @@ impl Trigger {
     /// Whether it comes from one of Prometheus's rule files.
     pub fn is_rule(&self) -> bool {
         self.promql().is_some_and(|promql| promql.rule.is_some())
+    }
+
+    /// As in Prometheus, a rule also has its name as the label `alertname`.
+    pub fn label(&self, name: &str) -> Option<&String> {
+        if name == "alertname" && self.is_rule() { Some(&self.name) } else { self.labels.get(name) }
     }
 
     /// Whether a group alerts by being in an expression's result, whatever its value.
@@ -185,6 +193,23 @@ impl Trigger {
             trigger.policy.threshold = Threshold(vec![Level::above(objective.allowed_percent(), Severity::Critical)]);
         }
         trigger.policy.threshold.mildest().bounds[0].direction().map(|_| trigger)
+    }
+
+    /// The severities that its alerts can have.
+    pub fn severities(&self) -> Vec<Severity> {
+        match self.promql().filter(|promql| !promql.has_threshold) {
+            Some(promql) if promql.has_constant_label("severity") => vec![promql.severity],
+            Some(_) => Severity::ALL.to_vec(),
+            None if self.objective().is_some() => Objective::severities().collect(),
+            None => self.policy.threshold.0.iter().map(|level| level.severity).collect(),
+        }
+    }
+
+    /// A copy that skips the rows whose `column` has this value.
+    pub fn excluding(&self, column: &str, value: &str) -> Option<Trigger> {
+        let (filter, mut copy) = (Filter::written(column, "!=", vec![(value.to_owned(), true)]).ok()?, self.clone());
+        copy.measure.terms.iter_mut().for_each(|term| term.selection.clauses.push(vec![filter.clone()]));
+        Some(copy)
     }
 
     /// Errors that let the trigger load, and make each of its evaluations fail.
@@ -331,6 +356,10 @@ impl Origin {
 
     /// The file and line, such as `triggers/network.yaml:7`.
     pub fn place(&self) -> String {
-        format!("{}:{}", self.file.name, self.file.line_at(self.span("name").start).0)
+        self.place_of("name")
+    }
+
+    pub fn place_of(&self, key: &str) -> String {
+        format!("{}:{}", self.file.name, self.file.line_at(self.span(key).start).0)
     }
 }

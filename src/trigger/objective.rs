@@ -47,6 +47,10 @@ impl Objective {
         Level::above(self.limit(row), ROWS[row].severity)
     }
 
+    pub fn severities() -> impl Iterator<Item = Severity> {
+        ROWS.iter().map(|row| row.severity)
+    }
+
     pub fn severity(row: usize) -> Severity {
         ROWS[row].severity
     }

@@ -85,9 +85,17 @@ impl Promql {
         self.rule.iter().flat_map(|rule| &rule.labels)
     }
 
+    pub fn has_constant_label(&self, name: &str) -> bool {
+        self.label_templates().any(|(own, template)| own == name && template.constant().is_some())
+    }
+
     /// Whether one series may be different alerts at different ticks.
     pub fn has_changing_labels(&self) -> bool {
         self.label_templates().any(|(_, template)| template.reads_value || template.has_query)
+    }
+
+    pub fn has_querying_labels(&self) -> bool {
+        self.label_templates().any(|(_, template)| template.has_query)
     }
 
     /// The templates that ask the server.

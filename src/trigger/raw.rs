@@ -103,8 +103,10 @@ pub struct RawTrigger {
     pub forget_after: Option<Duration>,
     /// Whether failing evaluations are notified.
     pub on_error: Option<OnError>,
-    /// Recipients from the configuration. Default: `console`.
+    /// Recipients from the configuration, besides those of its routes. Default: `console`, where no route matches.
     pub notify: Option<List<String>>,
+    /// Columns. An alert names the values of them whose absence would bring it furthest back.
+    pub explain_by: List<String>,
     /// A disabled trigger is checked but not run.
     pub disabled: Option<bool>,
 }

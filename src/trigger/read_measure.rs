@@ -42,7 +42,7 @@ pub fn read_measure(yaml: &mut Section, raw: &RawTrigger, duration: Option<Durat
 pub fn read_promql(yaml: &mut Section, raw: &RawTrigger, text: &str, interval: Duration) -> Measure {
     let of_rows =
         ["dataset", "where", "where_any", "group_by", "without", "series_by", "across", "max_gap", "min_points"];
-    let of_values = ["calculate", "duration", "let", "only_if", "default", "slo"];
+    let of_values = ["calculate", "duration", "let", "only_if", "default", "slo", "explain_by"];
     for key in of_rows.into_iter().chain(of_values).chain(OWN_KEYS) {
         let text = format!("`{key}` does not go with `promql`; remove it, and say that in the expression");
         yaml.refuse_if(yaml.node.get(key).is_some(), key, &text);

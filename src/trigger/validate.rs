@@ -8,10 +8,10 @@ use super::read_measure::{read_measure, read_promql};
 use super::read_term::{distinct, positive};
 use super::schedule::ScheduleKind;
 use super::{
-    AlertPolicy, Annotations, CONSOLE, Combination, DEFAULT_DELAY, Hours, LOCAL_SOURCE, Measure, OnError, Origin,
-    Schedule, Threshold, Trigger, lint,
+    AlertPolicy, Annotations, Combination, DEFAULT_DELAY, Hours, LOCAL_SOURCE, Measure, OnError, Origin, Schedule,
+    Threshold, Trigger, lint,
 };
-use crate::model::Duration;
+use crate::model::{ALL_LABELS, Duration};
 use crate::yaml::{self, Content, File, Node, Parsed, Report, Section};
 
 const LONGEST_NAME: usize = 200;
@@ -68,7 +68,10 @@ fn read_trigger(yaml: &mut Section, raw: RawTrigger) -> Option<Trigger> {
     };
     let policy = read_policy(yaml, &raw, measure.as_ref());
     let annotations = measure.as_ref().map(|measure| Annotations::read(yaml, &raw, measure.group_by(), &measure.terms));
-    let notify = raw.notify.map_or(vec![CONSOLE.to_owned()], |names| distinct(names.0));
+    let (notify, explain_by) = (raw.notify.map(|names| distinct(names.0)), distinct(raw.explain_by.0));
+    let is_one_name = |column: &String| !column.trim().is_empty() && !column.contains(", ") && column != ALL_LABELS;
+    let wrong = "each of these must name one column; write a list: `explain_by: [route, version]`";
+    yaml.refuse_if(!explain_by.iter().all(is_one_name), "explain_by", wrong);
     let name = raw.name?.trim().to_owned();
     Some(Trigger {
         id: name.clone(),
@@ -84,6 +87,7 @@ fn read_trigger(yaml: &mut Section, raw: RawTrigger) -> Option<Trigger> {
         policy: policy?,
         on_error: raw.on_error.unwrap_or(OnError::Alert),
         notify,
+        explain_by,
         disabled: raw.disabled.unwrap_or(false),
         origin: Origin::new(yaml.file, yaml.node, yaml.node.to_yaml()),
     })

@@ -15,7 +15,7 @@ use crate::state::{RecipientUpdate, RecordFilter, Silence};
 use crate::status::StatusReport;
 
 const MAX_SILENCES: usize = 10_000;
-const MAX_COMMENT_BYTES: usize = 4_000;
+pub const MAX_COMMENT_BYTES: usize = 4_000;
 
 /// A list wrapped in an object, `{"name": [...]}`, so that fields can be added later.
 type Listing<T> = Result<Json<IndexMap<&'static str, Vec<T>>>, HttpError>;
@@ -24,12 +24,16 @@ fn listing<T>(name: &'static str, items: Vec<T>) -> Listing<T> {
     Ok(Json(IndexMap::from([(name, items)])))
 }
 
-fn parse_filter(query: Result<Query<RecordFilter>, QueryRejection>) -> Result<RecordFilter, HttpError> {
-    query.map(|query| query.0).map_err(|rejection| {
+fn parse_filter(app: &App, query: Result<Query<RecordFilter>, QueryRejection>) -> Result<RecordFilter, HttpError> {
+    let Query(filter) = query.map_err(|rejection| {
         HttpError::bad_request(
             rejection.body_text().replace("Failed to deserialize query string", "the query cannot be read"),
         )
-    })
+    })?;
+    // Records go by a rule's name, and not by its id.
+    let setup = app.service.setup.get();
+    let trigger = filter.trigger.map(|id| setup.triggers.get(&id).map_or(id, |trigger| trigger.name.clone()));
+    Ok(RecordFilter { trigger, ..filter })
 }
 
 pub async fn status(State(app): Shared) -> Json<StatusReport> {
@@ -48,14 +52,14 @@ pub async fn history(
     State(app): Shared,
     query: Result<Query<RecordFilter>, QueryRejection>,
 ) -> Listing<crate::state::HistoryEntry> {
-    listing("history", app.service.state.history(parse_filter(query)?).await?)
+    listing("history", app.service.state.history(parse_filter(&app, query)?).await?)
 }
 
 pub async fn deliveries(
     State(app): Shared,
     query: Result<Query<RecordFilter>, QueryRejection>,
 ) -> Listing<crate::state::DeliveryRecord> {
-    listing("deliveries", app.service.state.deliveries(parse_filter(query)?).await?)
+    listing("deliveries", app.service.state.deliveries(parse_filter(&app, query)?).await?)
 }
 
 pub async fn silences(State(app): Shared) -> Listing<Silence> {

@@ -1,6 +1,7 @@
 //! The HTTP server: API routes and web pages. Handlers only parse the request, call the library and format the result.
 
 mod access;
+mod acknowledgements;
 mod api;
 mod atsd;
 mod certificate;
@@ -80,6 +81,7 @@ fn admin_routes() -> Router<Arc<App>> {
     Router::new()
         .route("/api/silences", post(api::add_silence))
         .route("/api/silences/{id}", delete(api::remove_silence))
+        .route("/api/acknowledgements", post(acknowledgements::change).delete(acknowledgements::change))
         .route("/api/deliveries/{id}/retry", post(api::retry))
         .route("/api/deliveries/retry", post(api::retry_open))
         .route("/api/recipients/{name}/tested", post(api::tested))

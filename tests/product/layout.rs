@@ -113,5 +113,6 @@ fn no_files_import_each_other_in_a_circle() {
 fn only_evaluation_and_its_wording_know_how_a_trigger_gets_its_values() {
     let looks_inside = Regex::new(r"trigger\s*\.measure\b|Trigger \{[^}]*\bmeasure\b").unwrap();
     let users = sources().into_iter().filter(|(module, code)| module[0] != "trigger" && looks_inside.is_match(code));
-    assert_eq!(Vec::from_iter(users.map(|(module, _)| module.join("::"))), ["evaluate", "notify::explain"]);
+    let others = users.filter(|(module, _)| module[0] != "evaluate").map(|(module, _)| module.join("::"));
+    assert_eq!(Vec::from_iter(others), ["notify::explain"]);
 }

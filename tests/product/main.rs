@@ -14,6 +14,7 @@ mod exports;
 mod faults;
 mod health;
 mod import_honeycomb;
+mod incidents;
 mod language;
 mod layout;
 mod operating;

@@ -161,7 +161,7 @@ fn a_backtest_fits_the_server_s_limits_and_one_rule_that_fails_spoils_no_other()
         queries.len() <= 12 && queries.iter().filter(|&&steps| steps <= MAX_STEPS).sum::<i64>() == 10_081,
         "{queries:?}"
     );
-    assert_contains(&sandbox.run(&["check", "r.yaml", "--source", "prom"]).ok(), "`laod` has no series");
+    assert_contains(&sandbox.run(&["check", "r.yaml", "--source", "prom", "--name", "D"]).ok(), "`laod` has no series");
     assert!(!sandbox.run(&["check", "r.yaml"]).ok().contains("has no series"));
 }
 
@@ -262,4 +262,40 @@ fn a_forwarded_alert_is_refreshed_through_a_silence_and_failing_ticks() {
     assert!(lasts(&wait_for("a refresh", || later().next())) > 7_200.0);
     server.answer_with(Ok(Vec::new()));
     wait_for("the end", || later().find(|again| lasts(again) < 600.0));
+}
+
+#[test]
+fn a_removed_rule_resolves_although_there_is_no_folder_of_triggers() {
+    let (server, receiver) = (Server::start(|_, _| Ok(vec![(json!({}), 7.0)])), Receiver::start());
+    let service = service_with(&server, &receiver.as_ops(), &["{alert: Hot, expr: load}"]);
+    receiver.wait_for(1);
+    assert_eq!(service.post("/api/silences", &json!({"labels": {"alertname": "Hot"}, "duration": "1h"})).status, 201);
+    let alert = &service.get("/api/alerts").json()["alerts"][0];
+    assert_eq!(alert["silenced"], true);
+    let history = service.get(&format!("/api/history?trigger={}", alert["trigger_id"].as_str().unwrap())).json();
+    assert_eq!(history["history"][0]["notice"], "firing");
+    service.sandbox.write("rules/r.yaml", file("", &[]));
+    assert_eq!(receiver.wait_for(2)[1]["alerts"][0]["reason"], "removed");
+    assert_eq!(service.get("/api/status").json()["problems"], json!([]));
+}
+
+#[test]
+fn no_rule_is_dropped_in_silence() {
+    let server = Server::start(|query, _| if query == "up[5m]" { Err("not a vector") } else { Ok(Vec::new()) });
+    let sandbox = Sandbox::new();
+    let check = |files: &str| {
+        let entry = format!("prometheus_rules: [{{files: [{files}], source: prom}}]");
+        sandbox.write("ratewatch.yaml", server.config() + &entry).run(&["check"])
+    };
+    sandbox
+        .write("a/node.rules", "groups:\n-\n- name: g\n  rules:\n  -\n  - {alert: A, expr: up}")
+        .write("a/empty.yml", "");
+    assert_contains(&check("a").ok(), "ok: 1 trigger");
+    assert_contains(&sandbox.run(&["check", "a"]).ok(), "ok: 1 trigger, 1 warning");
+    assert_contains(&check("'a/*.rules'").fails(1), "name the folder");
+    sandbox.write("b/rules.txt", "").write("c/r.yaml", "kind: PrometheusRule\nmetadata: {spec: {groups: []}}");
+    assert_contains(&check("b").ok(), "so no rule runs");
+    assert_contains(&check("c").ok(), "no `spec`");
+    sandbox.write("d.yaml", file("", &["{alert: A, expr: 'up[5m]'}"]));
+    assert_contains(&sandbox.run(&["check", "d.yaml", "--source", "prom"]).fails(1), "not a vector");
 }

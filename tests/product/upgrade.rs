@@ -1,5 +1,5 @@
-//! Files that the first release wrote open whole, also after an upgrade that was cut short.
-//! `tests/fixtures/version1/make.py` says what they hold.
+//! Files that earlier releases wrote open whole, also after an upgrade that was cut short.
+//! `tests/fixtures/stored/make.py` says what they hold.
 
 use std::path::Path;
 
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::support::{Postgres, Process, Receiver, Sandbox, Service, assert_contains, free_port, wait_for};
 
-const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/version1");
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/stored");
 
 /// A folder in which the new binary takes the place of the old one.
 struct Upgrade {
@@ -111,7 +111,7 @@ impl Upgrade {
 
 #[test]
 fn commands_that_only_read_leave_an_old_file_as_it_is() {
-    let Upgrade { sandbox, expected, .. } = Upgrade::of("sqlite", "");
+    let Upgrade { sandbox, expected, .. } = Upgrade::of("version1/sqlite", "");
     let before = sandbox.shell("cksum data/*.db data/rows.db-wal").ok();
     assert_same_rows(&sandbox, &expected);
     assert_contains(&sandbox.run(&["datasets", "app"]).ok(), "/größe/2");
@@ -124,10 +124,17 @@ fn commands_that_only_read_leave_an_old_file_as_it_is() {
 
 #[test]
 fn old_files_open_whole_and_gain_checksums() {
-    let sandbox = Upgrade::of("sqlite", "").assert_opens_whole().kill();
+    let sandbox = Upgrade::of("version1/sqlite", "").assert_opens_whole().kill();
     let file = Connection::open(sandbox.path("data/rows.db")).unwrap();
     file.execute("UPDATE parts SET data = CAST(data || 'x' AS BLOB) WHERE name = 'ms'", []).unwrap();
     assert_contains(&sandbox.run(&["query", "MAX(ms)", "--dataset", "app", "-g", "1m"]).fails(1), "are damaged");
+}
+
+#[test]
+fn files_of_the_second_format_open_whole() {
+    let upgrade = Upgrade::of("version2/sqlite", "");
+    assert_eq!(["rows.db", "state.db"].map(|file| upgrade.version(file)), [2, 2]);
+    upgrade.assert_opens_whole();
 }
 
 /// Rows that make the upgrade of each file write about 30 MB, and how to remove them.
@@ -141,7 +148,7 @@ const PADDING: [(&str, &str, &str); 2] = [
 ];
 
 fn padded(file: &str, insert: &str) -> Upgrade {
-    let upgrade = Upgrade::of("sqlite", "");
+    let upgrade = Upgrade::of("version1/sqlite", "");
     let numbers = "WITH numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers LIMIT 30000)";
     upgrade.sql(file, &format!("{numbers} INSERT {insert} FROM numbers"));
     upgrade
@@ -180,7 +187,7 @@ fn an_upgrade_without_room_fails_and_loses_nothing() {
 
 #[test]
 fn an_upgrade_needs_no_room_for_the_sealed_rows() {
-    let upgrade = Upgrade::of("sqlite", "");
+    let upgrade = Upgrade::of("version1/sqlite", "");
     let block = "(SELECT id FROM blocks WHERE metric IS NULL)";
     upgrade.sql("rows.db", &format!("INSERT INTO parts VALUES ({block}, 1, 'large', 0, zeroblob(30000000))"));
     let service = Service::start_in(upgrade.sandbox, upgrade.port);
@@ -193,7 +200,7 @@ fn an_upgrade_needs_no_room_for_the_sealed_rows() {
 #[ignore = "needs PostgreSQL"]
 fn an_old_schema_opens_whole_after_a_kill_in_the_middle_of_its_upgrade() {
     let database = Postgres::start();
-    database.sql(&fixture("postgres/dump.sql"));
+    database.sql(&fixture("version1/postgres/dump.sql"));
     // This holds the upgrade up once it has changed some tables, for as long as the gate has a row.
     database.sql(
         "CREATE TABLE gate AS SELECT 1;
@@ -201,7 +208,7 @@ fn an_old_schema_opens_whole_after_a_kill_in_the_middle_of_its_upgrade() {
             'BEGIN WHILE EXISTS (SELECT FROM public.gate) LOOP PERFORM pg_sleep(0.05); END LOOP; END';
         CREATE EVENT TRIGGER hold ON ddl_command_end WHEN TAG IN ('CREATE INDEX') EXECUTE FUNCTION hold();",
     );
-    let upgrade = Upgrade::of("postgres", &format!("state: {}", database.url()));
+    let upgrade = Upgrade::of("version1/postgres", &format!("state: {}", database.url()));
     let sessions = |filter: &str| database.sql(&format!("SELECT count(*) FROM pg_stat_activity WHERE {filter}"));
     let process = upgrade.spawn();
     wait_for("the upgrade", || (sessions("wait_event = 'PgSleep'") == "1").then_some(()));
@@ -211,6 +218,6 @@ fn an_old_schema_opens_whole_after_a_kill_in_the_middle_of_its_upgrade() {
     assert_eq!(database.sql("SELECT version FROM ratewatch.format"), "1");
 
     let service = upgrade.assert_opens_whole();
-    assert_eq!(service.sandbox.read("data/replica"), fixture("postgres/data/replica"));
-    assert_eq!(database.sql("SELECT version FROM ratewatch.format"), "2");
+    assert_eq!(service.sandbox.read("data/replica"), fixture("version1/postgres/data/replica"));
+    assert_eq!(database.sql("SELECT version FROM ratewatch.format"), "3");
 }

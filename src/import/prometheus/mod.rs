@@ -21,7 +21,7 @@ use raw::RawFile;
 #[derive(Clone, Debug)]
 pub struct RuleSettings {
     pub source: String,
-    pub notify: Vec<String>,
+    pub notify: Option<Vec<String>>,
     pub delay: Duration,
     pub repeat: Option<Duration>,
     pub on_error: OnError,
@@ -29,9 +29,19 @@ pub struct RuleSettings {
 
 impl RuleSettings {
     pub fn new(source: &str) -> RuleSettings {
-        let notify = vec![crate::trigger::CONSOLE.to_owned()];
-        RuleSettings { source: source.to_owned(), notify, delay: DEFAULT_DELAY, repeat: None, on_error: OnError::Alert }
+        RuleSettings {
+            source: source.to_owned(),
+            notify: None,
+            delay: DEFAULT_DELAY,
+            repeat: None,
+            on_error: OnError::Alert,
+        }
     }
+}
+
+/// Skips a bare `-`, as is left of an item that was commented out.
+fn written_items(list: &Node) -> impl Iterator<Item = &Node> {
+    list.items().iter().filter(|item| !matches!(item.content, Content::Null))
 }
 
 /// The rules of some files.
@@ -64,9 +74,10 @@ impl Rules {
     fn add_document(&mut self, yaml: &mut Section, settings: &RuleSettings) {
         let node = yaml.node;
         match node.get("kind").and_then(Node::text) {
-            Some("PrometheusRule" | "VMRule") => {
-                node.get("spec").into_iter().for_each(|spec| self.add_groups(&mut yaml.at(spec), settings))
-            }
+            Some("PrometheusRule" | "VMRule") => match node.get("spec") {
+                Some(spec) => self.add_groups(&mut yaml.at(spec), settings),
+                None => yaml.warn("kind", "this object has no `spec` beside its `kind`, so it has no rules"),
+            },
             Some(kind) if kind.ends_with("List") => {
                 node.get("items")
                     .into_iter()
@@ -85,7 +96,7 @@ impl Rules {
 
     fn add_groups(&mut self, yaml: &mut Section, settings: &RuleSettings) {
         let _: RawFile = yaml.read();
-        for group in yaml.node.get("groups").into_iter().flat_map(Node::items) {
+        for group in yaml.node.get("groups").into_iter().flat_map(written_items) {
             let (alerts, recording) = rule::read_group(&mut yaml.at(group), settings);
             self.alerts.extend(alerts);
             self.recording += recording;

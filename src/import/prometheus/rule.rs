@@ -41,10 +41,10 @@ pub fn read_group(yaml: &mut Section, settings: &RuleSettings) -> (Vec<Trigger>,
     }
     let (offset, interval) = (duration(yaml, "query_offset", &raw.query_offset), interval.max(SHORTEST_INTERVAL));
     let limit = raw.limit.map(|limit| limit as usize).filter(|&limit| limit > 0);
-    let rules = node.get("rules").map_or(&[][..], Node::items);
+    let rules = node.get("rules").into_iter().flat_map(super::written_items);
     let is_recording =
         |rule: &&Node| rule.get("alert").and_then(Node::text).is_none_or(str::is_empty) && rule.get("record").is_some();
-    let (recording, alerting): (Vec<_>, Vec<_>) = rules.iter().partition(is_recording);
+    let (recording, alerting): (Vec<_>, Vec<_>) = rules.partition(is_recording);
     let label_templates = if alerting.is_empty() { IndexMap::new() } else { templates(yaml, "labels", &raw.labels) };
     let (group, is_sound) =
         (RuleGroup { node, settings, interval, offset, limit, labels: raw.labels, label_templates }, yaml.is_sound());
@@ -124,6 +124,7 @@ fn read_rule(yaml: &mut Section, group: &RuleGroup) -> Option<Trigger> {
         delay,
         on_error,
         notify,
+        explain_by: Vec::new(),
         disabled: false,
         origin: Origin::new(yaml.file, yaml.node, alone_in_group(yaml.node, group.node)),
     };

@@ -41,6 +41,9 @@ pub fn compose(email: &Email, notification: &Notification, now: Time) -> anyhow:
     let custom_subject = email.subject.as_ref().and_then(|template| template.render(notification));
     let subject = match custom_subject.as_deref().map(str::trim) {
         Some(custom) if !custom.is_empty() => shorten(&one_line(custom), LONGEST_CUSTOM_SUBJECT),
+        _ if notification.batch.is_some() => {
+            shorten(&one_line(&format!("[{}] {}", facts.banner, facts.trigger)), LONGEST_CUSTOM_SUBJECT)
+        }
         _ => subject(&facts, notification.omitted),
     };
     let mut builder = Message::builder()
@@ -60,7 +63,7 @@ pub fn compose(email: &Email, notification: &Notification, now: Time) -> anyhow:
         Some((Escape::Markup, html)) => html,
         Some((_, plain)) => return Ok(builder.singlepart(SinglePart::plain(printable(&plain)))?),
         None => {
-            let alerts = notification.alerts.iter().take(MAX_PICTURES).enumerate();
+            let alerts = facts.items.iter().map_while(|item| item.alert).take(MAX_PICTURES).enumerate();
             let id = |place| format!("windows-{place}.{}@ratewatch", notification.id);
             pictures.extend(alerts.map(|(place, alert)| Picture::of(alert, id(place))));
             let page = HtmlContext { facts: &facts, pictures: &pictures };

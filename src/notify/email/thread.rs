@@ -35,9 +35,13 @@ impl Thread {
         let message_id = id(json!(notification.id));
         // Only some references fit, and an incident that is left out of its first mail would never join it.
         let opening = notification.alerts.iter().find(|alert| alert.first);
+        let set = notification
+            .batch
+            .as_ref()
+            .map(|batch| id(notification.identify(None, json!([batch.values, batch.since]))));
         let failures = notification.failures.iter();
         let outages = failures.map(|failure| id(notification.identify(None, json!([failure.trigger, failure.since]))));
-        let incidents = opening.into_iter().chain(&notification.alerts).map(incident).chain(outages);
+        let incidents = opening.into_iter().chain(&notification.alerts).map(incident).chain(outages).chain(set);
         let references: IndexSet<String> = incidents.collect();
         Thread { message_id, references: references.into_iter().take(MAX_REFERENCES).rev().collect() }
     }

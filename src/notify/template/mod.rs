@@ -15,22 +15,35 @@ const NAME: &str = "template";
 const FUEL: u64 = 1_000_000;
 const LARGEST_OUTPUT: usize = 1 << 20;
 
+/// The recipient that a template is for.
+#[derive(Clone, Copy)]
+pub struct Addressee<'a> {
+    pub name: &'a str,
+    pub takes_batches: bool,
+}
+
 pub struct Template {
     environment: Environment<'static>,
     recipient: String,
+    /// Its variables are those of a batch.
+    takes_batches: bool,
     pub escape: Escape,
 }
 
 impl Template {
     /// Compiles the template and renders samples, so that errors show up at load time and not during an incident.
-    pub fn new(source: &str, escape: Escape, recipient: &str) -> Result<Template, TemplateError> {
+    pub fn new(
+        source: &str,
+        escape: Escape,
+        Addressee { name, takes_batches }: Addressee,
+    ) -> Result<Template, TemplateError> {
         let mut environment = jinja::environment(FUEL);
         escape.install(&mut environment);
         environment.add_template_owned(NAME, source.to_owned())?;
-        let mut template = Template { environment, recipient: recipient.to_owned(), escape };
-        jinja::check_names(&template.environment, NAME, &variables::names())?;
+        let mut template = Template { environment, recipient: name.to_owned(), takes_batches, escape };
+        jinja::check_names(&template.environment, NAME, &variables::names(takes_batches))?;
         for status in [Status::Firing, Status::Resolved] {
-            template.try_render(variables::sample(status))?;
+            template.try_render(variables::sample(status, takes_batches))?;
         }
         // A real notification may lack a label, so let `if` test undefined values.
         template.environment.set_undefined_behavior(UndefinedBehavior::SemiStrict);
@@ -43,7 +56,7 @@ impl Template {
             let (recipient, trigger) = (&self.recipient, &notification.trigger);
             tracing::warn!(recipient, trigger, line, "a template failed, so the default is sent: {cause}");
         };
-        self.try_render(variables::of(notification)).map_err(log).ok()
+        self.try_render(variables::of(notification, self.takes_batches)).map_err(log).ok()
     }
 
     fn try_render(&self, variables: Value) -> Result<String, TemplateError> {

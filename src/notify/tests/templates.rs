@@ -2,14 +2,14 @@ use serde_json::{Value, json};
 
 use super::servers::Mock;
 use super::*;
-use crate::notify::template::{Escape, Template};
+use crate::notify::template::{Addressee, Escape, Template};
 
 fn labelled(note: &str) -> Notification {
     Notification { labels: [("note".into(), note.into())].into(), ..firing() }
 }
 
 fn render(source: &str, escape: Escape, note: &str) -> Option<String> {
-    Template::new(source, escape, "ops").unwrap().render(&labelled(note))
+    Template::new(source, escape, Addressee { name: "ops", takes_batches: false }).unwrap().render(&labelled(note))
 }
 
 /// Sends to a mock webhook, and returns the request's head and body.

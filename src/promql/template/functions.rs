@@ -2,14 +2,12 @@
 
 use std::cmp::Ordering;
 use std::net::IpAddr;
-use std::sync::LazyLock;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use quick_cache::sync::Cache;
-use regex::{Regex, RegexBuilder};
 
 use super::humanize;
-use super::printf::{MAX_BYTES, bounded, join, print, printf};
+use super::pattern::{regex, replace_all};
+use super::printf::{bounded, join, print, printf};
 use super::value::{Input, Value};
 use crate::promql::duration::parse_duration;
 
@@ -198,39 +196,4 @@ fn strip_domain(address: &str) -> String {
         name if port.is_empty() => name.to_owned(),
         name => format!("{name}:{port}"),
     }
-}
-
-/// Cached, since every alert of a rule uses the same patterns at every tick.
-fn regex(pattern: &str) -> Result<std::sync::Arc<Regex>, String> {
-    static COMPILED: LazyLock<Cache<String, std::sync::Arc<Regex>>> = LazyLock::new(|| Cache::new(256));
-    // Go's classes are ASCII, which also keeps the compiled pattern small.
-    let classes = [('d', "[0-9]"), ('w', "[0-9A-Za-z_]"), ('s', r"[\t\n\f\r ]")];
-    COMPILED.get_or_insert_with(pattern, || {
-        let (mut translated, mut characters) = (String::new(), pattern.chars());
-        while let Some(character) = characters.next() {
-            let escaped = (character == '\\').then(|| characters.next()).flatten();
-            match classes.iter().find(|(letter, _)| Some(*letter) == escaped) {
-                Some((_, class)) => translated += class,
-                None => translated.extend([character].into_iter().chain(escaped)),
-            }
-        }
-        let compiled = RegexBuilder::new(&translated).size_limit(256 << 10).build();
-        compiled
-            .map(Into::into)
-            .map_err(|_| format!("the pattern {:?} cannot be used", crate::model::wording::shorten(pattern, 100)))
-    })
-}
-
-fn replace_all(pattern: &Regex, replacement: &str, text: &str) -> Result<String, String> {
-    let (mut output, mut done, references) = (String::new(), 0, replacement.matches('$').count());
-    for (count, found) in pattern.captures_iter(text).enumerate() {
-        let whole = found.get_match();
-        if (references * whole.len()).max(count * replacement.len() / 16) > MAX_BYTES {
-            return Err(format!("it could make more than {MAX_BYTES} bytes"));
-        }
-        output += &text[done..whole.start()];
-        found.expand(replacement, &mut output);
-        (output, done) = (bounded(output)?, whole.end());
-    }
-    bounded(output + &text[done..])
 }

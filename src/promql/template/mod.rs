@@ -7,6 +7,7 @@ mod functions;
 mod humanize;
 mod lex;
 mod parse;
+mod pattern;
 mod printf;
 mod run;
 #[cfg(test)]

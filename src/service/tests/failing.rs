@@ -86,3 +86,22 @@ async fn too_many_groups_fail_one_trigger_and_leave_its_alerts_firing() {
     assert!(world.notifications("ops")[1].failures[0].error.contains("limits.groups"));
     assert_eq!(world.state().active_alerts(None).await.unwrap().len(), 1);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_was_itself_down_is_not_asked_for_the_ticks_of_its_outage() {
+    // If it scraped all along, the gap is real. If not, the alert must neither end nor start again.
+    for (gap, expected) in [(400..500, &["firing", "resolved", "firing"][..]), (100..600, &["firing"])] {
+        let mut world =
+            World::new("{name: t, source: far, promql: v, every: 10s, delay: 0s, notify: ops, on_error: ignore}");
+        world.feed_late("a", (0..900).step_by(10).filter(|second| !gap.contains(second)), 0, |_| 1.0);
+        world.start();
+        world.run_until(95).await;
+        world.outside.lock().far_error = Some(SourceError::Unavailable("refused".to_owned()));
+        world.run_until(590).await;
+        world.outside.lock().far_error = None;
+        world.run_until(800).await;
+        assert_eq!(Vec::from_iter(world.notifications("ops").iter().map(|it| it.status.name())), expected);
+        assert_eq!(world.warnings().await.contains("did not scrape"), expected.len() == 1);
+        assert_eq!(world.problems().await, "");
+    }
+}

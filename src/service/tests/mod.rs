@@ -6,6 +6,8 @@ mod downtime;
 mod failing;
 mod fallback;
 mod faults;
+mod incident_runs;
+mod incidents;
 mod lifecycle;
 mod outside;
 mod recovery;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::engine::{Budget, Downtime};
-use crate::model::{Aggregate, Duration, Events, Grid, Selection, SeriesPoints, Time, Value, Window};
+use crate::model::{Aggregate, Duration, Events, Grid, ResultSeries, Selection, SeriesPoints, Time, Value, Window};
 use crate::notify::{Channel, Notification, SendError};
 use crate::source::{FileSource, KnownNames, Source, SourceError};
 use crate::state::{self, Database, StateError, Work};
@@ -214,6 +214,21 @@ impl Source for MockSource {
         budget: Budget,
     ) -> Result<Vec<SeriesPoints>, SourceError> {
         self.rows().await?.points(selection, series_by, ranges, budget).await
+    }
+
+    /// Knows two expressions. Any but the time of the last scrape is the latest `v`, which is stale after a minute.
+    async fn promql(&self, text: &str, times: &[Time], _: Budget) -> Result<Vec<ResultSeries>, SourceError> {
+        self.rows().await?;
+        let rows = &self.process.outside.lock().rows;
+        let points = times.iter().enumerate().filter_map(|(index, &time)| {
+            let (_, at, _, value) = rows.iter().rfind(|row| (time - Duration::minutes(1)..=time).contains(&row.1))?;
+            Some((index, if text == "max(timestamp(up))" { at.seconds() as f64 } else { *value }))
+        });
+        Ok(vec![ResultSeries { labels: Default::default(), points: points.collect() }])
+    }
+
+    fn speaks_promql(&self) -> bool {
+        true
     }
 
     async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError> {

@@ -71,6 +71,7 @@ impl World {
             outside: self.outside.clone(),
             clock: self.clock.clone(),
             database: self.database.clone(),
+            config: self.config.clone(),
             identity: Some(Identity { id: id.to_owned(), name: id.to_owned() }),
             ..World::new(&self.triggers)
         }
@@ -111,7 +112,7 @@ impl World {
         let setup = Setup::new(config, load_text("t.yaml", &self.triggers, &mut report), &mut report);
         assert_eq!(report.errors(), 0, "{report}");
         let local = self.local.clone().unwrap_or(Arc::new(MockSource { process: process.clone(), is_far: false }));
-        Setup { local, ..setup }
+        setup.with_local(local)
     }
 
     /// Starts the service, after killing it if it runs.
@@ -188,6 +189,12 @@ impl World {
     pub fn notices(&self, recipient: &str) -> Vec<String> {
         let alerts = self.notifications(recipient).into_iter().flat_map(|notification| notification.alerts);
         alerts.map(|alert| format!("{} {}", alert.group["host"], alert.status.name())).collect()
+    }
+
+    /// Acknowledges the alerts of a trigger, or takes that back. Returns how many there are.
+    pub async fn acknowledge(&self, trigger: &str, is_acknowledged: bool) -> usize {
+        let (names, change) = (vec![trigger.to_owned()], (is_acknowledged, String::new()));
+        self.state().acknowledge(names, |_, _| true, change, self.clock.now()).await.unwrap()
     }
 
     pub fn answer(&self, recipient: &str, answer: Answer) {

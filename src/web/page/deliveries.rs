@@ -102,9 +102,11 @@ pub fn row(request: &PageRequest, (delivery, notification): &ParsedDelivery, sho
 }
 
 fn summary_line(request: &PageRequest, notification: &Notification, show_trigger: bool) -> Markup {
-    let Notification { trigger, status, time, alerts, failures, omitted, .. } = notification;
-    let heading = if show_trigger { format!("{trigger} {}", status.name()) } else { status.name().to_owned() };
-    let others = (alerts.len() + omitted).saturating_sub(1);
+    // A batch is shown by its first notification.
+    let Notification { trigger, time, alerts, failures, .. } = notification.members().first().unwrap_or(notification);
+    let (name, status) = (&notification.trigger, notification.status);
+    let heading = if show_trigger { format!("{name} {}", status.name()) } else { status.name().to_owned() };
+    let others = notification.alert_count().saturating_sub(1);
     html! {
         p.text {
             @if let Some(first) = alerts.first() {

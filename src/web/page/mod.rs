@@ -1,5 +1,6 @@
 //! The web pages: server-rendered HTML that also works without JavaScript.
 
+mod acknowledge;
 mod cookie;
 mod deliveries;
 mod frame;
@@ -35,6 +36,10 @@ pub fn routes() -> Router<Arc<App>> {
         .route("/", page(GET, Role::Read, overview::show))
         .route("/triggers/{*name}", page(GET, Role::Read, trigger::show))
         .route("/workbench", page(GET, Role::Read, workbench::open).merge(page(POST, Role::Read, workbench::submit)))
+        .route(
+            "/acknowledge",
+            page(GET, Role::Read, acknowledge::show).merge(page(POST, Role::Admin, acknowledge::submit)),
+        )
         .route("/silences", page(GET, Role::Read, silences::list))
         .route("/silences/new", page(GET, Role::Admin, silences::form).merge(page(POST, Role::Admin, silences::add)))
         .route("/silences/end", page(POST, Role::Admin, silences::end))

@@ -7,10 +7,10 @@ use maud::{Markup, html};
 
 use super::frame::HtmlPage;
 use super::parts::{
-    alert_class, badge, copyable, labels, limits, message, reload_notice, roughly, sentence, timestamp,
+    alert_class, badge, causes, copyable, holder, labels, limits, message, reload_notice, roughly, sentence, timestamp,
 };
 use super::request::Link;
-use super::{PageRequest, PageResult, silences};
+use super::{PageRequest, PageResult, acknowledge, silences};
 use crate::health::Problem;
 use crate::model::wording::count;
 use crate::status::{AlertView, StatusReport, TriggerView};
@@ -65,7 +65,7 @@ pub async fn show(request: Arc<PageRequest>) -> PageResult {
     let rows = request.parsed("rows")?.unwrap_or(ROWS).clamp(ROWS, MAX_ROWS);
     let search = SearchTerms(query.split_whitespace().take(20).map(str::to_lowercase).collect());
     let mut alerts = service.status.alerts(None).await?;
-    alerts.sort_by_key(|view| view.silenced);
+    alerts.sort_by_key(|view| (view.silenced || view.held_by.is_some(), view.acknowledged));
     let (triggers, report) = (service.status.triggers(&alerts).await?, service.status.report().await);
 
     let by_id: HashMap<&str, &TriggerView> = triggers.iter().map(|view| (view.id.as_str(), view)).collect();
@@ -210,17 +210,20 @@ fn alert_rows(request: &PageRequest, alerts: &AlertSection, max_per_trigger: usi
 fn alert_row(request: &PageRequest, view: &AlertView) -> Markup {
     let alert = &view.alert;
     html! {
-        li class={ "alert " (alert_class(view)) @if view.silenced { " muted" } } {
+        li class={ "alert " (alert_class(view)) @if view.silenced || view.held_by.is_some() { " muted" } } {
             a.what href=(request.href(Link::of_trigger(&view.trigger_id).with_group(&alert.group))) {
                 strong { (view.trigger) } " " span.pairs { (labels(&alert.group)) }
             }
             div.when {
                 (badge(alert_class(view))) " for " (roughly(request.now - alert.since))
                 ", since " (timestamp(request, alert.since))
+                @if view.acknowledged { " " (badge("acknowledged")) }
+                (causes(&alert.causes[..alert.causes.len().min(1)])) (holder(request, view))
             }
             div.trend { (request.app.sparklines.draw(request, view)) }
             div.value { strong { (view.current_value) } " " span { (limits(alert)) } }
             div.act {
+                @if !view.acknowledged { (acknowledge::button(request, view)) }
                 @if view.silenced { (badge("silenced")) }
                 @else { (silences::button(request, &view.trigger, &alert.group)) }
             }

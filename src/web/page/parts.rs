@@ -4,7 +4,9 @@ use indexmap::IndexMap;
 use maud::{Markup, PreEscaped, html};
 
 use super::PageRequest;
+use super::request::Link;
 use crate::chart::{self, Chart};
+use crate::evaluate::Cause;
 use crate::model::wording::shorten;
 use crate::model::{Duration, Group, Time};
 use crate::notify::Alert;
@@ -68,6 +70,26 @@ pub fn labels(pairs: &IndexMap<String, String>) -> Markup {
     html! {
         @for (name, value) in pairs {
             bdi.pair { span { (shorten(name, MAX_LABEL_CHARS)) "=" } (shorten(value, MAX_LABEL_CHARS)) } " "
+        }
+    }
+}
+
+pub fn causes(all: &[Cause]) -> Markup {
+    html! {
+        @for Cause { column, value, without } in all {
+            p.cause { "Without " (labels(&IndexMap::from([(column.clone(), value.clone())]))) "it would be " strong { (without) } }
+        }
+    }
+}
+
+/// Says what holds an alert back, if anything does.
+pub fn holder(request: &PageRequest, view: &AlertView) -> Markup {
+    html! {
+        @if let Some(cause) = &view.held_by {
+            p.hint.held {
+                "Held by " a href=(request.href(Link::of_trigger(&cause.trigger).with_group(&cause.group))) { (cause.trigger) }
+                " " (labels(&cause.group))
+            }
         }
     }
 }

@@ -29,7 +29,8 @@ pub struct AlertmanagerAlert<'a> {
 }
 
 pub fn entries(notification: &Notification) -> Vec<AlertmanagerAlert<'_>> {
-    let alerts = notification.whole_trigger().map(|alert| alert_entry(notification, alert));
+    let alerts =
+        notification.members().iter().flat_map(|member| member.whole_trigger().map(|alert| alert_entry(member, alert)));
     alerts.chain(notification.failures.iter().map(|failure| failure_entry(notification, failure))).collect()
 }
 
@@ -37,6 +38,8 @@ pub fn body(notification: &Notification, recipient: &str) -> Value {
     let entries = entries(notification);
     let mut group = if notification.is_about_failures() {
         pairs([("alertname", FAILURE_NAME), ("subject", &notification.trigger)])
+    } else if let Some(batch) = &notification.batch {
+        batch.values.clone().into_iter().filter(|(_, value)| !value.is_empty()).collect()
     } else {
         pairs([("alertname", &notification.trigger)])
     };
@@ -90,6 +93,7 @@ pub fn alert_entry<'a>(notification: &'a Notification, alert: &Alert) -> Alertma
         ("description", &notification.description),
         ("runbook_url", notification.runbook.as_deref().unwrap_or_default()),
         ("value", &alert.value.to_string()),
+        ("causes", &alert.describe_causes()),
         ("test", if notification.test { "true" } else { "" }),
     ]);
     annotations.extend(alert.annotations.clone().into_iter().filter(|(_, text)| !text.is_empty()));

@@ -15,7 +15,7 @@ pub fn body(notification: &Notification) -> Value {
         Status::Error => 0xb54708,
         Status::Resolved | Status::Recovered => 0x067647,
     };
-    let mut lines = vec![fit(facts.description, 500, escape), facts.notes.join(" ")];
+    let mut lines = vec![fit(&facts.description, 500, escape), facts.notes.join(" ")];
     lines.extend(links(&facts).map(|(name, url)| format!("[{name}]({url})")));
     lines.retain(|line| !line.is_empty());
     let fields = facts.items.iter().map(|item| {

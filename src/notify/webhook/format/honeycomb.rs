@@ -4,12 +4,13 @@ use serde_json::{Value, json};
 
 use super::fingerprint;
 use crate::model::wording::count;
+use crate::notify::facts::Facts;
 use crate::notify::{Alert, Notification, Status};
 
 const MAX_DESCRIBED: usize = 10;
 
 pub fn body(notification: &Notification) -> Value {
-    let alerts: Vec<&Alert> = notification.whole_trigger().collect();
+    let alerts: Vec<&Alert> = notification.members().iter().flat_map(Notification::whole_trigger).collect();
     let is_failure = notification.is_about_failures();
     // Failures use a different name, or a recovery would look as if the trigger's alerts had resolved.
     let name = format!("{}{}", notification.trigger, if is_failure { " (evaluation)" } else { "" });
@@ -29,7 +30,7 @@ pub fn body(notification: &Notification) -> Value {
         "version": "v0.1.0",
         "id": fingerprint(notification.identify(None, json!([notification.trigger, is_failure])), 8),
         "name": name,
-        "trigger_description": notification.description,
+        "trigger_description": Facts::of_first(notification, 0).description,
         "trigger_url": notification.url.split('?').next(),
         "result_url": notification.url,
         "status": status,
@@ -46,7 +47,8 @@ pub fn body(notification: &Notification) -> Value {
 }
 
 fn describe(alert: &Alert) -> String {
-    alert.annotations.iter().fold(alert.summary.clone(), |lines, (name, text)| format!("{lines}\n{name}: {text}"))
+    let summary = format!("{}\n{}", alert.summary, alert.describe_causes()).trim_end().to_owned();
+    alert.annotations.iter().fold(summary, |lines, (name, text)| format!("{lines}\n{name}: {text}"))
 }
 
 /// The alert's operator and limit. For a band, returns the side nearer to the value.

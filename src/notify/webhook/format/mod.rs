@@ -40,7 +40,7 @@ pub enum Format {
 }
 
 impl Format {
-    /// One body per request. Only PagerDuty can need several, for a notification that was queued under another format.
+    /// One body per request. Only PagerDuty can need several.
     pub fn bodies(
         self,
         notification: &Notification,
@@ -48,6 +48,14 @@ impl Format {
         routing_key: Option<&Secret>,
     ) -> serde_json::Result<Vec<Vec<u8>>> {
         let bodies = match self {
+            Format::Json if notification.batch.is_some() => {
+                let members = notification.members().iter().map(|member| serde_json::to_value(member.public()));
+                let mut body = notification.as_batch(members.collect::<Result<_, _>>()?);
+                if !notification.fallback_for.is_empty() {
+                    body["fallback_for"] = serde_json::to_value(&notification.fallback_for)?;
+                }
+                vec![body]
+            }
             Format::Json => return Ok(vec![serde_json::to_vec(&notification.public())?]),
             Format::Honeycomb => vec![honeycomb::body(notification)],
             Format::Alertmanager => vec![alertmanager::body(notification, recipient)],

@@ -22,7 +22,7 @@ pub fn events(notification: &Notification, routing_key: &str) -> Vec<Value> {
             if matches!(status, Status::Resolved | Status::Recovered) {
                 return json!({"routing_key": routing_key, "event_action": "resolve", "dedup_key": dedup_key});
             }
-            let described = Some(("Description", facts.description)).filter(|(_, text)| !text.is_empty());
+            let described = Some(("Description", facts.description.as_str())).filter(|(_, text)| !text.is_empty());
             let details =
                 facts.details.iter().chain(details).map(|detail| (detail.name.as_str(), detail.text.as_str()));
             let details = described.into_iter().chain(details).take(MAX_DETAILS);
@@ -36,7 +36,7 @@ pub fn events(notification: &Notification, routing_key: &str) -> Vec<Value> {
                 "links": Vec::from_iter(links(&facts).map(|(name, url)| json!({"href": url, "text": name}))),
                 "payload": {
                     "summary": fit(&one_line(&format!("{mark}{}: {summary}", facts.trigger)), 1_024, verbatim),
-                    "source": fit(facts.trigger, 255, verbatim),
+                    "source": fit(&notification.trigger, 255, verbatim),
                     "severity": severity,
                     "timestamp": notification.time,
                     "custom_details": Map::from_iter(details),
@@ -48,6 +48,17 @@ pub fn events(notification: &Notification, routing_key: &str) -> Vec<Value> {
         let summary = format!("{} cannot be evaluated", count(facts.items.len() + notification.omitted, "trigger"));
         let details = numbered(&facts.items, |item| format!("{}\n{}", item.summary, super::chat::rows(&item.details)));
         return vec![event(None, json!("failures"), notification.status, Severity::Error, &summary, &details)];
+    }
+    if let Some(batch) = &notification.batch {
+        let (about, first) = (json!(["batch", batch.values]), facts.items.first().map_or("", |item| &item.summary));
+        let details = numbered(&facts.items, |item| format!("{}\n{}", item.summary, super::chat::rows(&item.details)));
+        // A set that came and went within one wait is opened and closed, so that it leaves a record.
+        let opening = (batch.opens && notification.status == Status::Resolved).then_some(Status::Firing);
+        return opening
+            .into_iter()
+            .chain([notification.status])
+            .map(|status| event(None, about.clone(), status, batch.severity, first, &details))
+            .collect();
     }
     if notification.is_summary {
         let all = notification.alerts.len() + notification.omitted + notification.still_firing;

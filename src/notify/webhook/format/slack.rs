@@ -16,7 +16,7 @@ pub fn body(notification: &Notification) -> Value {
     let context = |text: &str| (!text.is_empty()).then(|| json!({"type": "context", "elements": [plain(text, 500)]}));
 
     let mut blocks = vec![json!({"type": "header", "text": plain(&title(&facts), 150)})];
-    blocks.extend(section(facts.description, 1_000));
+    blocks.extend(section(&facts.description, 1_000));
     for item in &facts.items {
         blocks.extend(section(&format!("{}: {}", item.state, item.summary), 500));
         blocks.extend(context(&rows(&item.details)));

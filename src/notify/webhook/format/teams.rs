@@ -18,7 +18,7 @@ pub fn body(notification: &Notification) -> Value {
     let (bold, small) = (json!({"weight": "bolder"}), json!({"size": "small", "isSubtle": true}));
     let mut blocks = vec![
         paragraph(&title(&facts), 250, json!({"size": "large", "weight": "bolder", "color": colour})),
-        paragraph(facts.description, 1_000, json!({})),
+        paragraph(&facts.description, 1_000, json!({})),
     ];
     for item in &facts.items {
         blocks.push(paragraph(&format!("{}: {}", item.state, item.summary), 400, bold.clone()));

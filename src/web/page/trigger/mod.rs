@@ -18,8 +18,9 @@ use super::{PageRequest, PageResult};
 use crate::backtest::Backtest;
 use crate::backtest::replay::{Replay, chart_look_back, last_tick};
 use crate::chart::Explanation;
-use crate::evaluate;
+use crate::evaluate::{self, Cause, CauseSearch, SEARCH_TIME};
 use crate::model::{Duration, Group, Time, Window};
+use crate::notify::Status;
 use crate::state::{FailureStreak, HistoryEntry, RecordFilter, Silence};
 use crate::status::AlertView;
 use crate::trigger::Trigger;
@@ -39,14 +40,20 @@ struct PageParams {
     group: Option<Group>,
     /// How much time the chart shows before the tick.
     span: Option<Duration>,
+    /// The column in which to look for causes.
+    explain: Option<String>,
 }
 
 impl PageParams {
+    fn fields(&self) -> Vec<(&'static str, String)> {
+        let group = self.group.iter().flat_map(Group::values).map(|value| ("group", Some(value.clone())));
+        let rest = [("span", self.span.map(|span| span.to_string())), ("explain", self.explain.clone())];
+        let all = [("at", self.at.map(|at| at.seconds().to_string()))].into_iter().chain(group).chain(rest);
+        all.filter_map(|(name, value)| Some((name, value?))).collect()
+    }
+
     fn link(&self) -> Link {
-        Link::of_trigger(&self.trigger.id)
-            .with_each("at", self.at.map(Time::seconds))
-            .with_each("group", self.group.iter().flat_map(Group::values))
-            .with_each("span", self.span)
+        self.fields().into_iter().fold(Link::of_trigger(&self.trigger.id), |link, (name, value)| link.with(name, value))
     }
 }
 
@@ -68,6 +75,8 @@ struct Replayed {
     group: Option<Group>,
     explanation: Result<Explanation, String>,
     queries: Vec<String>,
+    /// Absent if they were not looked for.
+    causes: Option<Vec<Cause>>,
 }
 
 pub async fn show(request: Arc<PageRequest>) -> PageResult {
@@ -84,8 +93,13 @@ pub async fn show(request: Arc<PageRequest>) -> PageResult {
     let is_outdated = named.is_none();
     let mut alerting = records.alerts.iter().filter_map(|view| Group::with_labels(columns, &view.alert.group));
     let group = named.filter(|group| columns.is_empty() || !group.values().is_empty()).or_else(|| alerting.next());
-    let mut params =
-        PageParams { trigger: trigger.clone(), at: request.parsed("at")?, group, span: request.parsed("span")? };
+    let mut params = PageParams {
+        trigger: trigger.clone(),
+        at: request.parsed("at")?,
+        group,
+        span: request.parsed("span")?,
+        explain: request.field("explain").map(|column| column.trim().to_owned()),
+    };
 
     let reading = request.app.read(replay(request.clone(), params.clone()));
     let replayed = match request.field("wait") {
@@ -103,6 +117,7 @@ pub async fn show(request: Arc<PageRequest>) -> PageResult {
         }
         div #troubles data-live { (problems(&request, trigger, &records)) (reload_notice(&request)) }
         section #chart .card data-live aria-label="Chart" { (why::chart(&request, &params, replayed.as_ref())) }
+        (why::explanation(&request, &params, found))
         div.columns {
             div {
                 @if !trigger.group_by().is_empty() {
@@ -136,9 +151,15 @@ async fn load(request: &PageRequest, name: &str, id: &str) -> Result<Records, Ht
     let mut alerts = service.status.alerts(Some(name)).await?;
     alerts.retain(|view| view.trigger_id == id);
     let failing = state.failures().await?.0.into_iter().find(|failing| failing.trigger_id == id);
+    let mut history = state.history(filter(HISTORY_LIMIT)).await?;
+    if let Some(rule) = request.setup.triggers.get(id).filter(|_| request.setup.named(name).count() > 1) {
+        history.retain(|entry| {
+            entry.group.iter().all(|(name, value)| rule.labels.get(name).is_none_or(|own| own == value))
+        });
+    }
     Ok(Records {
         alerts,
-        history: state.history(filter(HISTORY_LIMIT)).await?,
+        history,
         deliveries: deliveries::load(request, filter(DELIVERY_LIMIT)).await?,
         silences: state.silences(request.now).await?,
         failure: failing.map(|failing| failing.failure),
@@ -168,7 +189,21 @@ async fn replay(request: Arc<PageRequest>, params: PageParams) -> Result<Replaye
         (None, Err(error)) => Err(error.clone()),
     };
     let queries = evaluate::queries(&*source, trigger, tick).await;
-    Ok(Replayed { tick, latest_tick, values, group, explanation, queries })
+    // The page refreshes itself, so a quiet tick is explained only on request.
+    let alert = explanation.as_ref().ok().and_then(|explanation| explanation.alert.as_ref());
+    let value = alert
+        .filter(|alert| params.explain.is_some() || alert.status == Status::Firing)
+        .and_then(|alert| alert.value.0);
+    let columns = params.explain.map_or_else(|| trigger.explain_by.clone(), |column| vec![column]);
+    let mut causes = None;
+    if let Some(valued) = group.clone().zip(value).filter(|_| !columns.is_empty()) {
+        let deadline = tokio::time::Instant::now()
+            + if request.field("wait").is_some() { SEARCH_TIME.to_std() } else { REPLAY_WAIT / 2 };
+        let search =
+            CauseSearch { source: &*source, trigger, columns: &columns, tick, limits: replay.limits, deadline };
+        causes = search.run(&[valued]).await.pop();
+    }
+    Ok(Replayed { tick, latest_tick, values, group, explanation, queries, causes })
 }
 
 fn heading(trigger: &Trigger) -> Markup {

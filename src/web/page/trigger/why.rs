@@ -14,7 +14,7 @@ use crate::web::page::parts::{
     self, ago, alert_class, badge, labels, limits, roughly, sentence, timestamp, without_group,
 };
 use crate::web::page::request::Link;
-use crate::web::page::{PageRequest, silences};
+use crate::web::page::{PageRequest, acknowledge, silences};
 
 const SPANS: [Duration; 4] = [Duration::hours(1), Duration::hours(6), Duration::days(1), Duration::days(7)];
 
@@ -81,6 +81,9 @@ pub fn card(request: &PageRequest, params: &PageParams, records: &Records, repla
                                          (trigger.policy.threshold) },
                 }
                 @if !group.is_empty() { p { (labels(&group)) } }
+                @if let Some(view) = live { (parts::holder(request, view)) }
+                (parts::causes(shown.as_ref().filter(|_| replayed.is_none_or(|it| it.causes.is_none())).map_or(&[], |it| &it.alert.causes)))
+                (parts::causes(replayed.and_then(|it| it.causes.as_deref()).filter(|_| params.explain.is_none()).unwrap_or_default()))
                 @for (name, text) in shown.iter().flat_map(|shown| &shown.alert.annotations) {
                     p.annotation { span.hint { (name) } " " (text) }
                 }
@@ -92,6 +95,7 @@ pub fn card(request: &PageRequest, params: &PageParams, records: &Records, repla
                 }
             }
             div.actions {
+                @if let Some(view) = live { (acknowledge::button(request, view)) }
                 @if silences.is_empty() && !trigger.disabled { (silences::button(request, &trigger.name, &group)) }
                 @if let Some(runbook) = trigger.runbook.as_deref().filter(is_link) {
                     a.button href=(runbook) rel="noreferrer" { "Runbook" }
@@ -101,6 +105,32 @@ pub fn card(request: &PageRequest, params: &PageParams, records: &Records, repla
         }
         @if !silences.is_empty() {
             ul.card.rows aria-label="Silences" { @for silence in silences { (silences::row(request, silence)) } }
+        }
+    }
+}
+
+/// Asks which values of any column are behind the value at the tick that is shown.
+pub fn explanation(request: &PageRequest, params: &PageParams, replayed: Option<&Replayed>) -> Markup {
+    let (trigger, found) = (&params.trigger, replayed.and_then(|replayed| replayed.causes.as_deref()));
+    html! {
+        @if trigger.promql().is_none() {
+            section #explain .card.padded aria-label="What changed" {
+                form.actions action={ (request.href(Link::of_trigger(&trigger.id))) "#explain" } {
+                    @for (name, value) in params.fields().into_iter().filter(|(name, _)| *name != "explain") {
+                        input type="hidden" name=(name) value=(value);
+                    }
+                    input type="hidden" name="wait" value="1";
+                    input name="explain" value=[&params.explain] list="columns" placeholder="A column, such as route" aria-label="Column" required;
+                    datalist #columns { @for column in &trigger.explain_by { option value=(column); } }
+                    button { "What changed?" }
+                }
+                @match (&params.explain, found) {
+                    (Some(column), Some([])) => p.hint { "No one value of " code { (column) } " moves it towards not firing." },
+                    (Some(_), Some(all)) => (parts::causes(all)),
+                    (Some(_), None) => p.hint { "There is no value to explain at this tick." },
+                    (None, _) => {},
+                }
+            }
         }
     }
 }
@@ -122,6 +152,7 @@ fn current_state(
             ", "
             @let start = PageParams { at: Some(alert.since), ..params.clone() }.link();
             span.since { "since " a href=(request.href(start)) { (timestamp(request, alert.since)) } " UTC" }
+            @if view.acknowledged { " " (badge("acknowledged")) }
         } @else if params.trigger.disabled {
             (badge("disabled")) " This trigger is not run."
         } @else if records.failure.is_some() {

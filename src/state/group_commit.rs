@@ -11,15 +11,15 @@ use super::{Result, State, StateError};
 type Write<T> = fn(&mut dyn Sql, &[T]) -> Result<Vec<bool>>;
 type Caller<T> = (Vec<T>, oneshot::Sender<Result<Vec<bool>>>);
 
-pub struct Batcher<T> {
+pub struct GroupCommit<T> {
     write: Write<T>,
     waiting: parking_lot::Mutex<Vec<Caller<T>>>,
     write_lock: tokio::sync::Mutex<()>,
 }
 
-impl<T: Send + 'static> Batcher<T> {
-    pub fn new(write: Write<T>) -> Arc<Batcher<T>> {
-        Arc::new(Batcher { write, waiting: Default::default(), write_lock: Default::default() })
+impl<T: Send + 'static> GroupCommit<T> {
+    pub fn new(write: Write<T>) -> Arc<GroupCommit<T>> {
+        Arc::new(GroupCommit { write, waiting: Default::default(), write_lock: Default::default() })
     }
 
     pub async fn submit(self: &Arc<Self>, state: &State, items: Vec<T>) -> Result<Vec<bool>> {
