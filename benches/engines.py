@@ -103,10 +103,8 @@ class HookHandler(BaseHTTPRequestHandler):
 
     def do_POST(self) -> None:
         message = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        bodies = message.get("notifications", [message])
-        for body, alert in (
-            (body, alert) for body in bodies for alert in body["alerts"] if alert["status"] == "firing"
-        ):
+        alerts = [(body, alert) for body in message.get("notifications", [message]) for alert in body["alerts"]]
+        for body, alert in (pair for pair in alerts if pair[1]["status"] == "firing"):
             if "trigger" in body:
                 self.server.seconds_after_tick.append(time.time() - datetime.fromisoformat(body["time"]).timestamp())
                 self.server.firing.add((body["trigger"], alert["group"].get(self.server.label, "")))

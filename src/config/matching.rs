@@ -1,5 +1,6 @@
 //! Filters over alerts, as routes and inhibitions have them.
 
+use crate::model::wording::quote;
 use crate::model::{Filter, Group, Operator, Value, is_all_labels};
 use crate::trigger::{Severity, Trigger};
 
@@ -67,7 +68,36 @@ fn holds(filter: &Filter, value: Option<&str>) -> bool {
     }
 }
 
+/// The values that a filter compares with as a whole.
+fn whole_values(filter: &Filter) -> impl Iterator<Item = &str> {
+    use Operator::*;
+    let is_whole = matches!(filter.operator, Equals | In | Above | AtLeast | Below | AtMost);
+    filter.operands.iter().filter(move |_| is_whole).map(|operand| operand.text.as_str())
+}
+
 impl Match {
+    fn values_of<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        self.0.iter().filter(move |filter| filter.column == name).flat_map(whole_values)
+    }
+
+    /// A slip in a negative filter makes it match everything, so these are not left to the warnings of dead routes.
+    pub fn errors(&self) -> impl Iterator<Item = String> {
+        let unknown = self.values_of(SEVERITY).filter(|name| Severity::named(name).is_none());
+        let advice = "write info, warning, error or critical, or `labels.severity` for the label";
+        let joined = self.0.iter().flat_map(whole_values).filter(|value| value.contains(", ") && value.contains("= "));
+        let joined = joined
+            .map(|value| format!("{} is read as one value; write the filters as a list in `[...]`", quote(value)));
+        unknown.map(move |name| format!("{} is not a severity; {advice}", quote(name))).chain(joined)
+    }
+
+    pub fn labels(&self) -> impl Iterator<Item = &String> {
+        self.0.iter().map(|filter| &filter.column)
+    }
+
+    pub fn trigger_names(&self) -> impl Iterator<Item = &str> {
+        self.values_of(TRIGGER)
+    }
+
     pub fn holds_for(&self, alert: AlertLabels) -> bool {
         self.0.iter().all(|filter| holds(filter, alert.get(&filter.column)))
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::file::Config;
 use super::matching::{Match, may_have};
 use super::routes::Inhibition;
-use crate::model::wording::quote;
+use crate::model::wording::{quote, suggest};
 use crate::trigger::{CONSOLE, Trigger};
 use crate::yaml::Diagnostic;
 
@@ -62,6 +62,7 @@ pub fn warnings<'a>(
                 .warning(format!("this inhibition holds nothing, since no alert can match `{key}`{labels}; {advice}"))
         }));
     }
+    warnings.extend(unknown_names(config, triggers.clone().map(|(trigger, _)| trigger)));
     let named = triggers.clone().flat_map(|(trigger, _)| trigger.notify.iter().flatten());
     let mut waiting =
         Vec::from_iter(named.chain(routes.iter().flat_map(|&index| &config.routes[index].notify)).map(String::as_str));
@@ -83,4 +84,29 @@ pub fn warnings<'a>(
         ))
     }));
     warnings
+}
+
+/// Warns of labels that no alert can have, and of triggers that do not run.
+fn unknown_names<'a>(config: &Config, triggers: impl Iterator<Item = &'a Trigger> + Clone) -> Vec<Diagnostic> {
+    let of_routes = config.routes.iter().map(|it| (&it.place, &it.matcher));
+    let of_inhibitions = config.inhibitions.iter().flat_map(|it| [(&it.place, &it.when), (&it.place, &it.hold)]);
+    let matches = of_routes.chain(of_inhibitions);
+    let batchings =
+        config.recipients.iter().filter_map(|(name, it)| config.recipient_places.get(name).zip(it.batching.as_ref()));
+    let labels = matches.clone().flat_map(|(place, matcher)| matcher.labels().map(move |name| (place, name)));
+    let labels =
+        labels.chain(batchings.flat_map(|(place, batching)| batching.by.iter().map(move |name| (place, name))));
+    let labels =
+        labels.filter(|(_, name)| !triggers.clone().any(|trigger| may_have(trigger, name))).map(|(place, name)| {
+            place.warning(format!(
+                "no alert can have the label {}; check it against the triggers' groups and labels",
+                quote(name)
+            ))
+        });
+    let running = BTreeSet::from_iter(triggers.clone().map(|trigger| trigger.name.as_str()));
+    let names = matches.flat_map(|(place, matcher)| matcher.trigger_names().map(move |name| (place, name)));
+    let names = names.filter(|(_, name)| !running.contains(name)).map(|(place, name)| {
+        place.warning(format!("no trigger {} runs; {}", quote(name), suggest(name, running.iter().copied())))
+    });
+    labels.chain(names).filter(|_| !running.is_empty()).collect()
 }

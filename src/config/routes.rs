@@ -74,8 +74,10 @@ pub struct Inhibition {
     pub place: Place,
 }
 
-fn matcher(filters: List<Parsed<Filter>>) -> Match {
-    Match(filters.0.into_iter().map(|filter| filter.0).collect())
+fn matcher(yaml: &mut Section, key: &str, filters: List<Parsed<Filter>>) -> Match {
+    let matcher = Match(filters.0.into_iter().map(|filter| filter.0).collect());
+    matcher.errors().for_each(|error| yaml.error(key, error));
+    matcher
 }
 
 /// Reads each item under `key`, which must have the `required` keys. Those come with an example of a value.
@@ -109,7 +111,7 @@ pub fn read_routes(root: &mut Section) -> Vec<Route> {
             "notify",
             "`notify` is empty, and a route only adds recipients; name one, or remove the route",
         );
-        Route { matcher: matcher(raw.r#match), notify, after: raw.after.unwrap_or_default(), place }
+        Route { matcher: matcher(yaml, "match", raw.r#match), notify, after: raw.after.unwrap_or_default(), place }
     })
 }
 
@@ -126,7 +128,12 @@ pub fn read_inhibitions(root: &mut Section) -> Vec<Inhibition> {
                 "same",
                 "this reads as one label with a comma in its name; write a list: `same: [rack, zone]`",
             );
-            Inhibition { when: matcher(raw.when), hold: matcher(raw.hold), same: raw.same.0, place }
+            Inhibition {
+                when: matcher(yaml, "when", raw.when),
+                hold: matcher(yaml, "hold", raw.hold),
+                same: raw.same.0,
+                place,
+            }
         },
     )
 }

@@ -13,10 +13,19 @@ pub struct Firing(HashSet<(String, Option<Time>)>);
 
 impl Firing {
     pub async fn read(sender: &Sender) -> state::Result<Firing> {
-        let active = sender.dispatcher.state.active_alerts(Some(sender.queue.trigger.clone())).await?;
+        Firing::of(sender, &sender.queue.trigger).await
+    }
+
+    async fn of(sender: &Sender, trigger: &str) -> state::Result<Firing> {
+        let active = sender.dispatcher.state.active_alerts(Some(trigger.to_owned())).await?;
         let firing = active.iter().filter(|active| active.group.state.phase.incident().is_some());
         let alerts = firing.filter_map(|active| serde_json::from_str::<Alert>(active.group.alert.as_ref()?.get()).ok());
         Ok(Firing(alerts.map(|alert| Subject::of(&alert)).map(|subject| (subject.key, subject.since)).collect()))
+    }
+
+    fn has_any_of(&self, notification: &Notification) -> bool {
+        let has_unlisted = notification.omitted > 0 || notification.is_summary;
+        (has_unlisted && !self.0.is_empty()) || notification.subjects().iter().any(|it| !it.ends && self.contains(it))
     }
 
     pub fn contains(&self, subject: &Subject) -> bool {
@@ -65,25 +74,21 @@ pub async fn of_giving_up(
         Status::Error => {
             sender.dispatcher.state.failures().await?.1.iter().any(|(queue, _)| queue.trigger == notification.trigger)
         }
-        Status::Firing if let Some(batch) = &notification.batch => {
-            let (open, id) = (
-                sender.dispatcher.state.open_batches().await?,
-                batch::id_of_set(&batch.values.clone().into_iter().collect()),
-            );
-            open.iter().any(|key| key.recipient == sender.queue.recipient && key.batch == id)
+        Status::Firing if notification.batch.is_some() => {
+            let mut is_going_on = false;
+            for member in notification.members() {
+                is_going_on |= Firing::of(sender, &member.trigger).await?.has_any_of(member);
+            }
+            is_going_on
         }
-        Status::Firing => {
-            let (firing, has_unlisted) =
-                (Firing::read(sender).await?, notification.omitted > 0 || notification.is_summary);
-            (has_unlisted && !firing.0.is_empty())
-                || subjects.iter().any(|subject| !subject.ends && firing.contains(subject))
-        }
+        Status::Firing => Firing::read(sender).await?.has_any_of(notification),
     };
     if is_going_on {
         return Ok(None);
     }
 
-    let mut opened = Vec::from_iter(subjects.into_iter().filter(|subject| subject.opens));
+    // Later messages of a set have other alerts too, and may have gone ahead, so its end must still follow.
+    let mut opened = Vec::from_iter(subjects.into_iter().filter(|it| it.opens && notification.batch.is_none()));
     let mut splits = Vec::new();
     // Read only now: the commit that ended the incident may have queued its `resolved` during the attempt.
     let open = sender.dispatcher.state.open_notifications(sender.queue.clone()).await?;
@@ -126,6 +131,9 @@ pub async fn of_late_delivery(
     later: &[QueuedNotification],
 ) -> state::Result<()> {
     let (state, setup) = (&sender.dispatcher.state, sender.dispatcher.setup.get());
+    if notification.batch.is_some() && notification.is_all_over() && state.was_overtaken(queued.id).await? {
+        return remind_of_all(sender).await;
+    }
     let mut ended = Vec::from_iter(notification.alerts.iter().filter(|alert| alert.status == Status::Resolved));
     if ended.is_empty() || !state.was_overtaken(queued.id).await? {
         return Ok(());
@@ -148,9 +156,8 @@ pub async fn of_late_delivery(
     state.remind(sender.queue.clone(), move |group| ends_trigger || groups.contains(group.values())).await
 }
 
-/// A body that cannot be read is lost, so the recipient is told again of whatever the trigger has firing. Returns
-/// false if the service stops first.
-pub async fn of_damage(sender: &Sender, queued: &QueuedNotification, error: &serde_json::Error) -> state::Result<bool> {
+/// Has the recipient told again of all that is firing: of the queue's trigger, or for a queue of batches, of any.
+async fn remind_of_all(sender: &Sender) -> state::Result<()> {
     let (state, mut triggers) = (&sender.dispatcher.state, vec![sender.queue.trigger.clone()]);
     if sender.queue.trigger.starts_with(batch::NAME_PREFIX) {
         triggers = state.notified_groups().await?.into_iter().map(|trigger| trigger.definition.name).collect();
@@ -158,6 +165,13 @@ pub async fn of_damage(sender: &Sender, queued: &QueuedNotification, error: &ser
     for trigger in triggers {
         state.remind(Queue { trigger, ..sender.queue.clone() }, |_| true).await?;
     }
+    Ok(())
+}
+
+/// A body that cannot be read is lost, so the recipient is told again of whatever the trigger has firing. Returns
+/// false if the service stops first.
+pub async fn of_damage(sender: &Sender, queued: &QueuedNotification, error: &serde_json::Error) -> state::Result<bool> {
+    remind_of_all(sender).await?;
     let (setup, name) = (sender.dispatcher.setup.get(), sender.queue.recipient.clone());
     let fingerprint = setup.config.recipients.get(&name).map(|recipient| recipient.fingerprint.clone());
     let error = Some(format!("the stored notification is damaged: {error}"));

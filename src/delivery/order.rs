@@ -32,6 +32,7 @@ impl Undelivered {
 
     pub fn turn_of(&self, subject: &Subject) -> Turn {
         match self.0.get(&subject.key) {
+            Some(_) if subject.overtakes => Turn::Overtaking,
             Some(earlier) if earlier.iter().rev().any(|(_, since)| *since == subject.since) => Turn::Held,
             Some(_) if subject.opens => Turn::Overtaking,
             _ => Turn::Free,

@@ -58,7 +58,8 @@ impl CauseSearch<'_> {
 
     async fn try_values(&self, groups: &[(Group, f64)], found: &mut [Vec<Cause>]) {
         let mut by_column = Vec::new();
-        for column in self.columns {
+        // A group has one value in each of its own columns, so those explain nothing.
+        for column in self.columns.iter().filter(|column| !self.trigger.group_by().contains(column)) {
             by_column.push(Vec::from_iter(self.candidates(column).await.into_iter().map(|value| (column, value))));
         }
         let excess = |value: f64| self.trigger.policy.threshold.excess(value);

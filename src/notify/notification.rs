@@ -58,6 +58,8 @@ pub struct Notification {
 /// The news of one set of alerts, from all triggers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Batch {
+    /// Two recipients may share a pager, and one must not end the other's incident there.
+    pub recipient: String,
     /// The values of the recipient's `by`.
     pub values: IndexMap<String, String>,
     pub notifications: Vec<Notification>,
@@ -66,7 +68,7 @@ pub struct Batch {
     pub opens: bool,
     /// The worst of the alerts that still fire, or else of those that it had.
     pub severity: Severity,
-    /// The labels that all of this message's alerts have.
+    /// The labels that all of the set's alerts have.
     pub shared: IndexMap<String, String>,
     /// By trigger: how many of the set's alerts still fire, and how many have resolved in this message.
     pub counts: BTreeMap<String, (usize, usize)>,

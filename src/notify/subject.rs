@@ -12,12 +12,20 @@ pub struct Subject {
     /// This is the recipient's first notice of the incident.
     pub opens: bool,
     pub ends: bool,
+    /// It is a batch with new alerts, which must not wait for one that the receiver refuses.
+    pub overtakes: bool,
 }
 
 impl Subject {
     pub fn of(alert: &Alert) -> Subject {
         let key = serde_json::json!(alert.group).to_string();
-        Subject { key, since: Some(alert.since), opens: alert.first, ends: alert.status == Status::Resolved }
+        Subject {
+            key,
+            since: Some(alert.since),
+            opens: alert.first,
+            ends: alert.status == Status::Resolved,
+            overtakes: false,
+        }
     }
 }
 
@@ -26,13 +34,15 @@ impl Notification {
     pub fn subjects(&self) -> Vec<Subject> {
         if let Some(batch) = &self.batch {
             let key = format!("batch {}", serde_json::json!(batch.values));
-            return vec![Subject { key, since: None, opens: batch.opens, ends: self.status == Status::Resolved }];
+            let ends = self.status == Status::Resolved;
+            let overtakes = !ends && batch.notifications.iter().flat_map(|it| &it.alerts).any(|alert| alert.first);
+            return vec![Subject { key, since: Some(batch.since), opens: batch.opens, ends, overtakes }];
         }
         if !self.is_summary && !self.is_about_failures() {
             return self.alerts.iter().map(Subject::of).collect();
         }
         let ends = matches!(self.status, Status::Resolved | Status::Recovered);
         let key = if self.is_summary { "summary" } else { "failures" }.to_owned();
-        vec![Subject { key, since: None, opens: !ends && self.still_firing == 0, ends }]
+        vec![Subject { key, since: None, opens: !ends && self.still_firing == 0, ends, overtakes: false }]
     }
 }

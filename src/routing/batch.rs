@@ -100,7 +100,9 @@ struct KnownSet {
     since: Time,
     /// The configuration's `labels` at its first message.
     identity: IndexMap<String, String>,
-    /// Absent before that message.
+    /// The labels that all of its alerts so far have.
+    shared: IndexMap<String, String>,
+    /// Absent before the first message.
     sent_at: Option<Time>,
     /// The trigger and the severity of each alert that still fires, by its id.
     firing: BTreeMap<String, (String, Severity)>,
@@ -112,6 +114,7 @@ impl KnownSet {
     }
 
     fn apply(&mut self, item: &Item) {
+        self.shared.retain(|name, value| item.changes.shared.get(name) == Some(value));
         for (id, severity, is_firing) in &item.changes.alerts {
             if *is_firing {
                 self.firing.insert(id.clone(), (item.notification.trigger.clone(), *severity))
@@ -141,11 +144,12 @@ impl KnownSet {
         let still_firing = self.firing.keys().filter(|id| !seen.contains(id)).count();
         let had = items.iter().flat_map(|item| &item.changes.alerts).map(|(_, severity, _)| *severity).max();
         let batch = Batch {
+            recipient: key.recipient.clone(),
             values: self.values.iter().cloned().collect(),
             since: self.since,
             opens: self.sent_at.replace(time).is_none(),
             severity: self.severity().or(had).unwrap_or(Severity::Info),
-            shared: in_common(items.iter().map(|item| item.changes.shared.clone())),
+            shared: self.shared.clone(),
             counts,
             notifications: within_limit(
                 items.into_iter().map(|item| item.notification).collect(),
@@ -212,7 +216,14 @@ pub fn flush(setup: &Setup, key: &BatchKey, stored: &StoredBatch, now: Time) -> 
     };
     let mut set = stored.known.as_ref().and_then(|known| serde_json::from_str(known).ok()).unwrap_or_else(|| {
         let (values, identity) = (first.values.clone(), setup.config.labels.clone().into_iter().collect());
-        KnownSet { values, since: *oldest, identity, sent_at: None, firing: BTreeMap::new() }
+        KnownSet {
+            values,
+            since: *oldest,
+            identity,
+            shared: first.changes.shared.clone(),
+            sent_at: None,
+            firing: BTreeMap::new(),
+        }
     });
     let (Batching { wait, interval, .. }, severity) = (batching_of(setup, &key.recipient), set.severity());
     let soonest = earliest(setup, &key.recipient, *oldest, now);

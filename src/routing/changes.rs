@@ -103,21 +103,24 @@ impl AlertChanges {
 
     /// Adds them to `commit`. `items` must not be empty.
     pub fn queue(mut self, destination: Destination, context: &NotificationContext, commit: &mut Commit, now: Time) {
-        let scope = destination.scope(context.setup);
-        let Some(values) = destination.batch else {
-            let all = self.into_notifications(scope, context);
-            return commit
-                .notifications
-                .extend(all.iter().filter_map(|it| to_queue(destination.recipient.clone(), it, now)));
-        };
+        let (scope, Destination { recipient, batch }) = (destination.scope(context.setup), destination);
         self.sort();
-        let changes = batch::Changes::of(context.about, self.items.iter().map(|item| (&item.group, &item.alert)));
-        let news = self.into_notifications(scope, context).pop();
-        commit.batch_items.extend(news.and_then(|news| batch::item(destination.recipient, values, changes, news, now)));
+        let alerts = self.items.iter().map(|item| (&item.group, &item.alert));
+        let batch = batch.map(|values| (values, batch::Changes::of(context.about, alerts)));
+        let mut all = self.into_notifications(scope, context);
+        // One team must not acknowledge the alerts of the same trigger that went to another.
+        let own = url::form_urlencoded::Serializer::new(String::new()).append_pair("recipient", &recipient).finish();
+        all.iter_mut().flat_map(|it| &mut it.acknowledge_url).for_each(|url| *url += &format!("&{own}"));
+        match batch {
+            Some((values, changes)) => {
+                commit.batch_items.extend(all.pop().and_then(|news| batch::item(recipient, values, changes, news, now)))
+            }
+            None => commit.notifications.extend(all.iter().filter_map(|it| to_queue(recipient.clone(), it, now))),
+        }
     }
 
+    /// `items` must be sorted.
     fn into_notifications(mut self, scope: Scope, context: &NotificationContext) -> Vec<Notification> {
-        self.sort();
         if scope == Scope::Alert {
             return self.one_by_one(context);
         }
@@ -159,10 +162,11 @@ impl NotificationContext<'_> {
         place.append_pair("at", &time.seconds().to_string());
         let group = Group::with_labels(&about.group_by, &alerts[0].group).unwrap_or_default();
         group.values().iter().for_each(|value| _ = place.append_pair("group", value));
-        // Receivers of set-ups that use neither routes nor `explain_by` must get no field that they do not expect.
+        // Receivers of set-ups that use no routes, batches or `explain_by` must get no field that they do not expect.
         let trigger = setup.triggers.get(about.id());
-        let offers_button =
-            !setup.config.routes.is_empty() || trigger.is_some_and(|trigger| !trigger.explain_by.is_empty());
+        let offers_button = !setup.config.routes.is_empty()
+            || setup.config.recipients.values().any(|it| it.batching.is_some())
+            || trigger.is_some_and(|trigger| !trigger.explain_by.is_empty());
         let mut subject = url::form_urlencoded::Serializer::new(String::new());
         subject.append_pair("trigger", about.id());
         if let [only] = &alerts[..] {

@@ -39,26 +39,49 @@ pub fn advance(
             break;
         }
         let last = parts.len() - 1;
-        for (index, (part, mut notification)) in read.into_iter().enumerate() {
-            // Rules that share a name share a queue, so the end of one's alerts says nothing of the other's.
-            let is_alone = notification.rule.is_none() || setup.named(&notification.trigger).nth(1).is_none();
-            if index == last && is_alone && scope_of(setup, &found.queue.recipient) != Scope::Alert {
-                name_unlisted_ends(&mut notification, &progress);
-            }
+        for (index, (part, notification)) in read.into_iter().enumerate() {
             let error = match &found.error {
                 _ if !part.is_open => "an earlier notice of this alert was not delivered in time",
                 Some(error) => error,
                 None => "it has not answered yet",
             };
             let undelivered = Undelivered { recipient: found.queue.recipient.clone(), error: error.to_owned() };
-            let copy = copy(notification, part.is_open, undelivered, &mut progress);
-            let parts = copy.into_iter().flat_map(|copy| in_parts(copy, scope_of(setup, &progress.fallback)));
-            copies.extend(parts.filter_map(|part| to_queue(progress.fallback.clone(), &part, now)));
+            let mut copy_of = |mut notification: Notification, is_whole: bool, progress: &mut FallbackProgress| {
+                if is_whole {
+                    name_unlisted_ends(&mut notification, progress);
+                }
+                let copy = copy(notification, part.is_open, undelivered.clone(), progress);
+                let parts = copy.into_iter().flat_map(|copy| in_parts(copy, scope_of(setup, &progress.fallback)));
+                copies.extend(parts.filter_map(|part| to_queue(progress.fallback.clone(), &part, now)));
+            };
+            match notification.batch {
+                // The fallback has other sets, or none, so it gets the news of each trigger by itself.
+                Some(batch) => batch.notifications.into_iter().for_each(|member| {
+                    let id = member.rule.clone().unwrap_or(member.trigger.clone());
+                    for_trigger(&mut progress, &id, |own| copy_of(member, true, own))
+                }),
+                None => {
+                    // Rules that share a name share a queue, so the end of one's alerts says nothing of the other's.
+                    let is_alone = notification.rule.is_none() || setup.named(&notification.trigger).nth(1).is_none();
+                    let is_whole = index == last && is_alone && scope_of(setup, &found.queue.recipient) != Scope::Alert;
+                    copy_of(notification, is_whole, &mut progress);
+                }
+            }
         }
         reached = parts[0].place;
     }
     let is_needed = !progress.firing.is_empty() || found.first_open.is_some_and(|place| place <= reached);
     (copies, is_needed.then_some((reached, progress)))
+}
+
+/// A queue of batches has the groups of many triggers. This shows `work` only those of one.
+fn for_trigger(progress: &mut FallbackProgress, id: &str, work: impl FnOnce(&mut FallbackProgress)) {
+    let prefix = format!("{id}\n");
+    let firing = progress.firing.extract_if(.., |key, _| key.starts_with(&prefix));
+    let firing = firing.map(|(key, since)| (key[prefix.len()..].to_owned(), since)).collect();
+    let mut own = FallbackProgress { fallback: progress.fallback.clone(), firing };
+    work(&mut own);
+    progress.firing.extend(own.firing.into_iter().map(|(key, since)| (format!("{prefix}{key}"), since)));
 }
 
 /// An alert can end while it is only counted, and not listed. Once nothing fires, this lists those that the fallback
@@ -110,7 +133,7 @@ fn copy(
     if !notification.subjects().iter().any(is_wanted) {
         return None;
     }
-    let is_whole = notification.is_summary || notification.batch.is_some();
+    let is_whole = notification.is_summary;
     let mut copy = notification.part(|alert: &Alert| is_whole || is_wanted(&Subject::of(alert)));
     for alert in copy.alerts.iter_mut().filter(|_| !is_whole) {
         alert.first = !firing.contains_key(&Subject::of(alert).key);

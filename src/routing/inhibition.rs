@@ -23,11 +23,12 @@ type Key = (usize, Vec<String>);
 struct Cause {
     trigger: Arc<Trigger>,
     group: Group,
+    fired_at: Time,
     /// Causes that hold each other, directly or through others, are in the same ring.
     ring: usize,
 }
 
-/// The causes that have one key.
+/// The causes that have one key. "First" means the first to fire.
 struct Causes {
     /// The ring of those among them that are also held under this key.
     ring: usize,
@@ -44,6 +45,8 @@ pub struct Inhibitor {
     by_key: HashMap<Key, Causes>,
     /// For each inhibition, the earliest tick that one of its possible causes has yet to commit.
     next_ticks: Vec<Time>,
+    /// And the latest that one has committed.
+    last_ticks: Vec<Time>,
 }
 
 fn keys<'a>(
@@ -73,8 +76,8 @@ impl Inhibitor {
         started: Time,
         now: Time,
     ) -> Inhibitor {
-        let mut inhibitor =
-            Inhibitor { next_ticks: vec![Time::MAX; setup.config.inhibitions.len()], ..Inhibitor::default() };
+        let [next_ticks, last_ticks] = [Time::MAX, Time::MIN].map(|time| vec![time; setup.config.inhibitions.len()]);
+        let mut inhibitor = Inhibitor { next_ticks, last_ticks, ..Inhibitor::default() };
         // Causes are the first nodes. Each points at its keys, and each key at the causes that it holds. That keeps the
         // graph linear in the number of alerts.
         let (mut graph, mut alerts) = (Graph::<(), ()>::new(), Vec::new());
@@ -86,6 +89,7 @@ impl Inhibitor {
                 now - trigger.delay - TOLERATED_LAG > tick_after(stored.last_tick.max(started), TRUSTED_TICKS);
             for &index in setup.reach(trigger).causes.iter().filter(|_| !is_behind && is_awaited(stored)) {
                 inhibitor.next_ticks[index] = inhibitor.next_ticks[index].min(tick_after(stored.last_tick, 1));
+                inhibitor.last_ticks[index] = inhibitor.last_ticks[index].max(stored.last_tick);
             }
             if is_behind || !trigger.schedule.is_active(stored.last_tick) {
                 continue;
@@ -99,7 +103,12 @@ impl Inhibitor {
                 if !is_blind && !places.contains_key(group) {
                     places.insert(group.clone(), graph.add_node(()).index());
                     alerts.push(AlertLabels { trigger, group, severity: incident.severity });
-                    inhibitor.causes.push(Cause { trigger: trigger.clone(), group: group.clone(), ring: 0 });
+                    inhibitor.causes.push(Cause {
+                        trigger: trigger.clone(),
+                        group: group.clone(),
+                        fired_at: incident.fired_at(),
+                        ring: 0,
+                    });
                 }
             }
         }
@@ -121,7 +130,8 @@ impl Inhibitor {
             members.into_iter().for_each(|node| rings[node.index()] = ring);
         }
         inhibitor.causes.iter_mut().zip(&rings).for_each(|(cause, &ring)| cause.ring = ring);
-        let by_key = nodes.into_iter().map(|(key, (node, members))| {
+        let by_key = nodes.into_iter().map(|(key, (node, mut members))| {
+            members.sort_by_key(|&it| inhibitor.causes[it].fired_at);
             let ring = rings[node.index()];
             (
                 key,
@@ -132,22 +142,29 @@ impl Inhibitor {
                 },
             )
         });
-        Inhibitor { by_key: by_key.collect(), ..inhibitor }
+        let by_key = by_key.collect();
+        Inhibitor { by_key, ..inhibitor }
     }
 
-    /// A cause that holds `alert`, if there is one.
-    pub fn holder(&self, setup: &Setup, alert: AlertLabels) -> Option<(&Trigger, &Group)> {
+    /// A cause that holds `alert`, if one began to fire `before` that time.
+    pub fn holder(&self, setup: &Setup, alert: AlertLabels, before: Time) -> Option<(&Trigger, &Group)> {
         let ring = self
             .places
             .get(&alert.trigger.id)
             .and_then(|places| places.get(alert.group))
             .map(|&place| self.causes[place].ring);
-        let mut all = held_keys(setup, alert).filter_map(|key| self.by_key.get(&key));
+        let all = held_keys(setup, alert).filter_map(|key| self.by_key.get(&key));
         let place = all
-            .find_map(|causes| if Some(causes.ring) == ring { causes.first_outside_ring } else { Some(causes.first) });
+            .filter_map(|causes| if Some(causes.ring) == ring { causes.first_outside_ring } else { Some(causes.first) })
+            .find(|&place| self.causes[place].fired_at < before);
         // The alert's own stored severity may differ from the one that it is asked about with.
         let cause = &self.causes[place?];
         (cause.trigger.id != alert.trigger.id || cause.group != *alert.group).then_some((&*cause.trigger, &cause.group))
+    }
+
+    /// The latest tick of the triggers that could hold `alert`. A cause that has ended did so by then.
+    pub(super) fn last_tick(&self, setup: &Setup, alert: AlertLabels) -> Time {
+        held_keys(setup, alert).filter_map(|(index, _)| self.last_ticks.get(index).copied()).max().unwrap_or(Time::MIN)
     }
 
     /// Whether a trigger that could hold `alert` has yet to commit a tick at or before `tick`.

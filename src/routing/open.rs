@@ -32,6 +32,8 @@ pub(super) struct OpenAlert {
     pub alert: Option<Alert>,
     /// The last review found it held.
     pub is_held: bool,
+    /// Its cause has ended, and it is let go at this tick.
+    pub held_until: Option<Time>,
 }
 
 impl OpenAlert {
@@ -68,7 +70,10 @@ impl OpenAlerts {
                     }));
                 }
                 let alert = stored.alert.as_ref().and_then(|alert| serde_json::from_str(alert.get()).ok());
-                (stored.group.clone(), OpenAlert { state: Some(stored.state.clone()), notified, alert, is_held: false })
+                (
+                    stored.group.clone(),
+                    OpenAlert { state: Some(stored.state.clone()), notified, alert, ..OpenAlert::default() },
+                )
             });
         let mut all = OpenAlerts {
             by_group: open.collect(),

@@ -230,7 +230,13 @@ impl<'a> Router<'a> {
             if let Some(&incident) = step.open.incident().filter(|_| step.open.alert.is_some()) {
                 let due = self.due(&step, &incident, false, time);
                 let labels = AlertLabels { trigger, group: &step.group, severity: incident.severity };
-                step.open.is_held = !due.is_empty() && inhibitor.holder(setup, labels).is_some();
+                // When ticks are caught up, a cause may lie in this alert's future.
+                let has_cause = inhibitor.holder(setup, labels, next_tick.unwrap_or(Time::MAX)).is_some();
+                // With a longer `delay` than its cause, it has yet to see the tick at which both may have ended.
+                let end_of_cause = || inhibitor.last_tick(setup, labels).min(last_tick + trigger.delay);
+                step.open.held_until = (step.open.is_held && !has_cause && next_tick.is_some())
+                    .then(|| step.open.held_until.unwrap_or_else(end_of_cause));
+                step.open.is_held = !due.is_empty() && (has_cause || step.open.held_until > Some(last_tick));
                 let is_free = !due.is_empty() && !step.open.is_held;
                 if is_free && waited < LONGEST_WAIT && inhibitor.is_waiting(setup, labels, last_tick) {
                     self.open.decision_at = Some(review_after(now + Duration(waited.0.max(0) / 8)));

@@ -35,6 +35,9 @@ pub struct AlertView {
     /// For each recipient that has it in a batch, the id of the set.
     #[serde(skip)]
     pub batches: Vec<BatchKey>,
+    /// Those who were told of it.
+    #[serde(skip)]
+    pub recipients: Vec<String>,
     /// The value at the latest tick. `alert.value` is the one at the alert's last change.
     pub current_value: Reported,
     #[serde(flatten)]
@@ -109,7 +112,7 @@ impl StatusReader {
                 group: &stored.group,
                 severity: incident.severity,
             });
-            let holder = labels.and_then(|labels| inhibitor.holder(&setup, labels));
+            let holder = labels.and_then(|labels| inhibitor.holder(&setup, labels, Time::MAX));
             Some(AlertView {
                 acknowledged: incident.is_some_and(|incident| incident.is_acknowledged),
                 held_by: holder.map(|(cause, group)| Holder {
@@ -117,6 +120,7 @@ impl StatusReader {
                     group: group.labels(cause.group_by()),
                 }),
                 batches: stored.notified.iter().filter_map(batch::key_of).collect(),
+                recipients: stored.notified.iter().map(|known| known.recipient.clone()).collect(),
                 state: stored.state.phase.name().to_owned(),
                 silenced: trigger
                     .is_some_and(|trigger| silences.iter().any(|silence| silence.covers(trigger, &stored.group, now))),

@@ -20,8 +20,9 @@ use crate::trigger::Trigger;
 /// Which firing alerts are meant.
 #[derive(Clone)]
 pub enum Subject {
-    /// Those of the triggers with this name or id, whose groups have all of these labels.
-    Trigger(String, IndexMap<String, String>),
+    /// Those of the triggers with this name or id, whose groups have all of these labels. With a recipient, only those
+    /// that it was told of.
+    Trigger(String, IndexMap<String, String>, Option<String>),
     Batch(BatchKey),
 }
 
@@ -37,7 +38,7 @@ struct Acknowledgement {
 pub async fn change(State(app): Shared, request: Request) -> Result<(StatusCode, Json<Value>), HttpError> {
     let is_acknowledged = request.method() == Method::POST;
     let Acknowledgement { trigger, group, comment } = app.read_json(request).await?;
-    let subject = Subject::Trigger(trigger, group.unwrap_or_default());
+    let subject = Subject::Trigger(trigger, group.unwrap_or_default(), None);
     let alerts = app.acknowledge(subject, is_acknowledged, comment.unwrap_or_default()).await?;
     Ok((if is_acknowledged { StatusCode::CREATED } else { StatusCode::OK }, Json(json!({"alerts": alerts}))))
 }
@@ -56,7 +57,7 @@ impl App {
             return Err(HttpError::bad_request(format!("a comment is at most {MAX_COMMENT_BYTES} bytes")));
         }
         let (triggers, none): (Vec<&Arc<Trigger>>, _) = match &subject {
-            Subject::Trigger(name, group) => {
+            Subject::Trigger(name, group, _) => {
                 setup.find(name).map_err(not_found)?;
                 let place = if group.is_empty() { "" } else { " with that group" };
                 (setup.named(name).collect(), format!("{} has no firing alert{place}", quote(name)))
@@ -75,8 +76,9 @@ impl App {
             triggers.into_iter().map(|trigger| (trigger.id.clone(), trigger.clone())).collect();
         let is_wanted = move |id: &str, stored: &StoredGroup| {
             triggers.get(id).is_some_and(|trigger| match &subject {
-                Subject::Trigger(_, group) => {
-                    group.iter().all(|pair| stored.group.pairs(trigger.group_by()).any(|own| own == pair))
+                Subject::Trigger(_, group, recipient) => {
+                    recipient.iter().all(|name| stored.notified.iter().any(|known| known.recipient == *name))
+                        && group.iter().all(|pair| stored.group.pairs(trigger.group_by()).any(|own| own == pair))
                 }
                 Subject::Batch(key) => stored.notified.iter().any(|known| batch::key_of(known).as_ref() == Some(key)),
             })

@@ -200,6 +200,19 @@ def woken(browser: Browser, url: str, address: str, label: str) -> None:
         expect(page.get_by_label("Token")).to_be_visible()
 
 
+def rack(browser: Browser, url: str) -> None:
+    with visit(browser, url, PHONE) as page:
+        page.goto("data:text/html;charset=utf-8," + urllib.parse.quote(Path("mail.html").read_text()))
+        for control in (link, button):
+            expect(page.get_by_text("120 alerts").first).to_be_in_viewport()
+            expect(page.locator("body")).to_contain_text("without version=v2 it would be 1", ignore_case=True)
+            expect(control(page, "Acknowledge")).to_be_in_viewport()
+            assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), page.url
+            with page.expect_navigation():
+                control(page, "Acknowledge").click()
+        shows(page, "acknowledged")
+
+
 def press(page: Page, control: Locator) -> None:
     """Tabs to a control, and presses it."""
     for _ in range(100):
@@ -236,7 +249,7 @@ def main(flow: str, url: str, *arguments: str) -> None:
         if flow == "woken":
             woken(browser, url, *arguments)
         else:
-            {"newcomer": newcomer, "keyboard": keyboard}[flow](browser, url)
+            {"newcomer": newcomer, "keyboard": keyboard, "rack": rack}[flow](browser, url)
 
 
 if __name__ == "__main__":

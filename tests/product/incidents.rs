@@ -4,18 +4,20 @@ use serde_json::{Value, json};
 
 use crate::support::{Receiver, Sandbox, Service, assert_contains, json_lines, wait_for};
 
-/// Twelve triggers that each fire for a host whose last `level` is high.
+/// Twelve triggers that each fire for a host whose `level` adds up to more than 5.
 pub fn rack_triggers() -> String {
     String::from_iter((1..=12).map(|number| {
         format!(
-            "- {{name: check-{number}, dataset: app, calculate: LAST(level), group_by: [rack, host], duration: 1m, \
+            "- {{name: check-{number}, dataset: app, calculate: SUM(level), group_by: [rack, host], duration: 10m, \
              every: 1s, delay: 0s, threshold: {{above: 5}}, explain_by: [version]}}\n"
         )
     }))
 }
 
-pub fn set_rack(service: &Service, level: i32) {
-    let events = (1..=10).map(|host| json!({"data": {"rack": "a", "host": format!("a{host}"), "level": level}}));
+/// Each host gets 1 from the version `v1`, and `level` from `v2`.
+pub fn add_to_rack(service: &Service, level: i32) {
+    let event = |host, (version, level)| json!({"data": {"rack": "a", "host": format!("a{host}"), "version": version, "level": level}});
+    let events = (1..=10).flat_map(|host| [("v1", 1), ("v2", level)].map(|pair| event(host, pair)));
     assert_eq!(service.post("/1/batch/app", &Value::from_iter(events)).status, 200);
 }
 
@@ -34,14 +36,16 @@ fn a_rack_s_failure_is_one_message_and_one_for_its_end_in_every_format() {
         config += &format!("  {format}: {{webhook: {webhook}, batch: {{wait: 6s, by: [rack]}}}}\n");
     }
     let service = Service::start(&config, &rack_triggers());
-    set_rack(&service, 9);
+    add_to_rack(&service, 9);
     let firing = receivers.each_ref().map(|receiver| receiver.wait_for(1).remove(0));
     assert_eq!((&firing[0]["status"], &firing[0]["batch"]), (&json!("firing"), &json!({"rack": "a"})));
     assert_eq!(firing[0]["notifications"].as_array().unwrap().len(), 12);
     for body in &firing[1..5] {
         // Some formats escape punctuation.
         let text = body.to_string().replace('\\', "");
-        ["120", "rack=a", "check-12", "/acknowledge?"].iter().for_each(|part| assert_contains(&text, part));
+        ["120", "rack=a", "check-12", "version=v2 it would be 1", "/acknowledge?"]
+            .iter()
+            .for_each(|part| assert_contains(&text, part));
     }
 
     // The link leads to a button, and looking at that page changes nothing.
@@ -51,7 +55,7 @@ fn a_rack_s_failure_is_one_message_and_one_for_its_end_in_every_format() {
     assert_contains(&service.get(&format!("/acknowledge?{query}")).text(), "Acknowledge");
     assert!(alerts(&service).iter().all(|alert| alert["acknowledged"] == false));
 
-    set_rack(&service, 0);
+    add_to_rack(&service, -9);
     let ends = receivers.each_ref().map(|receiver| receiver.wait_for(2).remove(1));
     assert_eq!([&ends[0]["status"], &ends[5]["status"]], ["resolved"; 2]);
     assert_eq!([&firing[4]["event_action"], &ends[4]["event_action"]], ["trigger", "resolve"]);
@@ -141,5 +145,29 @@ fn what_can_match_nothing_gets_a_warning() {
         assert_contains(&printed, "nothing reaches the recipient `b`");
     }
     assert_contains(&check("inhibit: [{when: [host = a], hold: [host = b], same: [rack]}]").ok(), "holds nothing");
+    for (filters, expected) in
+        [("severty != info", "can have the label `severty`"), ("trigger != erors", "did you mean `errors`")]
+    {
+        assert_contains(&check(&format!("routes: [{{match: [{filters}], notify: [b]}}]")).ok(), expected);
+    }
+    for (filters, expected) in
+        [("severity >= warn", "is not a severity"), ("'host = a, severity = info'", "read as one value")]
+    {
+        assert_contains(&check(&format!("routes: [{{match: {filters}, notify: [b]}}]")).fails(1), expected);
+    }
     assert_contains(&check("routes: [{notify: [opps]}]").fails(1), "did you mean `ops`");
+}
+
+#[test]
+fn a_link_acknowledges_only_what_its_recipient_was_told_of() {
+    let receiver = Receiver::start();
+    let config = receiver.as_ops() + "routes: [{match: host != c, notify: ops}]";
+    let service = Service::start(&config, &ERRORS.replace(", notify: ops", ""));
+    service.post("/1/batch/app", &json!(["a", "b", "c"].map(|host| json!({"data": {"host": host, "n": 9}}))));
+    let link = receiver.wait_for(1)[0]["acknowledge_url"].as_str().unwrap().replace(&service.url(""), "");
+    service.request("POST", &link, &[("content-type", "application/x-www-form-urlencoded")], b"");
+    let mut flags =
+        Vec::from_iter(alerts(&service).iter().map(|it| format!("{} {}", it["group"]["host"], it["acknowledged"])));
+    flags.sort();
+    assert_eq!(flags, [r#""a" true"#, r#""b" true"#, r#""c" false"#]);
 }

@@ -52,6 +52,10 @@ impl Template {
 
     /// Logs a failure and returns None, so that the caller can fall back to the default message.
     pub fn render(&self, notification: &Notification) -> Option<String> {
+        // Alerts that began in a batch end in one, even if the template has since been written for none.
+        if notification.batch.is_some() && !self.takes_batches {
+            return None;
+        }
         let log = |TemplateError { line, cause }| {
             let (recipient, trigger) = (&self.recipient, &notification.trigger);
             tracing::warn!(recipient, trigger, line, "a template failed, so the default is sent: {cause}");

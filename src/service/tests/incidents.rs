@@ -1,6 +1,7 @@
 //! Routes, batches, inhibition and acknowledging, case by case.
 
-use super::world::{World, trigger};
+use super::outside::refusal;
+use super::world::{Answer, World, trigger};
 use crate::model::Duration;
 use crate::source::SourceError;
 
@@ -148,4 +149,59 @@ async fn whoever_got_a_firing_gets_its_end_after_the_route_or_the_batch_is_gone(
     world.run_until(100).await;
     assert_eq!(world.heard("ops"), ["firing@15", "resolved@60"]);
     assert_eq!(world.heard("dev"), ["firing@10", "resolved@60"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_later_cause_does_not_hold_an_alert_that_is_caught_up() {
+    let inhibit = "inhibit: [{when: [trigger = cause], hold: [trigger = t]}]";
+    let mut world = world("", inhibit, &["where: host = effect", "name: cause, where: host = cause"]);
+    world.feed("effect", 900, 20..40);
+    world.feed("cause", 900, 60..900);
+    world.run_until(5).await;
+    world.kill();
+    world.run_until(101).await;
+    world.start();
+    world.run_until(105).await;
+    assert_eq!(heard_of(&world, "t"), ["firing@101", "resolved@101"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_effect_with_a_longer_delay_is_not_sent_if_it_ends_with_its_cause() {
+    for (end, expected) in [(100, &[][..]), (120, &["firing@140", "resolved@160"])] {
+        let inhibit = "inhibit: [{when: [trigger = cause], hold: [trigger = t]}]";
+        let world = world("", inhibit, &["where: host = effect, delay: 30s", "name: cause, where: host = cause"]);
+        world.feed("effect", 900, 0..end);
+        world.feed("cause", 900, 0..100);
+        world.run_until(300).await;
+        assert_eq!(heard_of(&world, "t"), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_alerts_go_ahead_of_a_batch_that_is_refused() {
+    let world = world("batch: {wait: 2s, interval: 10s}", "", &["group_by: host"]);
+    world.answer("ops", Answer::FailOn("poison", refusal()));
+    for (host, high) in [("poison", 0..100), ("during", 30..50), ("later", 200..220)] {
+        world.feed(host, 900, high);
+    }
+    world.run_until(300).await;
+    assert_eq!(world.heard("ops"), ["firing@42", "firing@212", "resolved@232"]);
+    let shared = Vec::from_iter(world.notifications("ops").into_iter().map(|it| it.batch.unwrap().shared.len()));
+    assert_eq!(shared, [0, 1, 1]);
+    world.answer("ops", Answer::Accept);
+    world.run_until(900).await;
+    assert!(world.heard("ops").len() == 6 && world.heard("ops")[5].starts_with("resolved"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fallback_gets_the_alerts_of_a_batch_and_their_ends_trigger_by_trigger() {
+    let triggers = ["name: short, group_by: host, threshold: {above: 50}", "name: long, group_by: host"];
+    let world = world("batch: {wait: 2s, interval: 10s}, fallback: dev", "", &triggers);
+    world.answer("ops", Answer::down());
+    world.feed_late("a", (0..900).step_by(10), 0, |second| [99.0, 9.0, 1.0][second.min(200) as usize / 100]);
+    world.run_until(400).await;
+    let mut heard =
+        Vec::from_iter(world.notifications("dev").iter().map(|it| format!("{} {}", it.trigger, it.status.name())));
+    heard[..2].sort();
+    assert_eq!(heard, ["long firing", "short firing", "short resolved", "long resolved"]);
 }

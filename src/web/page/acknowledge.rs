@@ -23,22 +23,29 @@ fn subject(request: &PageRequest) -> Subject {
         Some(_) => Subject::Batch(BatchKey { recipient: text("recipient"), batch: text("batch") }),
         None => {
             let group = request.fields("column").zip(request.fields("group"));
-            Subject::Trigger(text("trigger"), group.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
+            Subject::Trigger(
+                text("trigger"),
+                group.map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
+                request.field("recipient").map(str::to_owned),
+            )
         }
     }
 }
 
 fn link(subject: &Subject) -> Link {
     match subject {
-        Subject::Trigger(trigger, group) => Link::new("/acknowledge").with("trigger", trigger).with_group(group),
+        Subject::Trigger(trigger, group, recipient) => {
+            Link::new("/acknowledge").with("trigger", trigger).with_group(group).with_each("recipient", recipient)
+        }
         Subject::Batch(key) => Link::new("/acknowledge").with("recipient", &key.recipient).with("batch", &key.batch),
     }
 }
 
 fn covers(subject: &Subject, view: &AlertView) -> bool {
     match subject {
-        Subject::Trigger(name, group) => {
-            [&view.trigger, &view.trigger_id].contains(&name)
+        Subject::Trigger(name, group, recipient) => {
+            recipient.iter().all(|name| view.recipients.contains(name))
+                && [&view.trigger, &view.trigger_id].contains(&name)
                 && group.iter().all(|(name, value)| view.alert.group.get(name) == Some(value))
         }
         Subject::Batch(key) => view.batches.contains(key),
@@ -59,7 +66,7 @@ fn form(request: &PageRequest, subject: &Subject, is_undo: bool, text: &str, mor
 
 /// The button of one alert.
 pub fn button(request: &PageRequest, view: &AlertView) -> Markup {
-    let subject = Subject::Trigger(view.trigger_id.clone(), view.alert.group.clone());
+    let subject = Subject::Trigger(view.trigger_id.clone(), view.alert.group.clone(), None);
     let text = if view.acknowledged { "Take back" } else { "Acknowledge" };
     html! { @if view.state == "firing" { (form(request, &subject, view.acknowledged, text, html! {})) } }
 }
@@ -78,8 +85,7 @@ pub async fn show(request: Arc<PageRequest>) -> PageResult {
     } else {
         format!("{} firing", count(alerts.len(), "alert"))
     };
-    let comment =
-        html! { input name="comment" maxlength="1000" placeholder="Comment (optional)" aria-label="Comment"; };
+    let comment = html! { input name="comment" maxlength="1000" placeholder="Comment" aria-label="Comment"; };
     let body = html! {
         div.heading { div {
             h1 { (headline) }
@@ -90,7 +96,7 @@ pub async fn show(request: Arc<PageRequest>) -> PageResult {
         @if alerts.is_empty() {
             p.card.empty { "There is nothing left to acknowledge. " a href=(request.href("/")) { "See all alerts" } }
         } @else {
-            div.card.padded {
+            section.card.padded {
                 @if is_done { (form(&request, &subject, true, "Take back", html! {})) } @else { (form(&request, &subject, false, "Acknowledge", comment)) }
                 p.hint { "An acknowledged alert does not repeat or escalate, until it resolves or gets worse." }
             }

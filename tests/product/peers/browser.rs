@@ -1,8 +1,10 @@
 //! The web page in Chromium. What a person does and sees is in `browse.py`.
 
+use super::notifications::mails;
 use super::script;
+use crate::incidents::{add_to_rack, rack_triggers};
 use crate::page::{AWKWARD, TOKENS, jump_trigger, send_jump};
-use crate::support::{Receiver, Service, wait_for};
+use crate::support::{Receiver, Sandbox, Service, assert_contains, free_port, wait_for};
 
 fn browse(service: &Service, flow: &str, arguments: &[&str]) {
     let mut command = service.sandbox.command("python3");
@@ -47,4 +49,31 @@ fn the_keyboard_is_enough_without_script() {
     let (service, receiver, link) = with_failed_delivery();
     browse(&service, "keyboard", &[]);
     assert_eq!(receiver.wait_for(1)[0]["url"], link);
+}
+
+#[test]
+#[ignore = "needs chromium, and playwright, aiosmtpd and trustme from PyPI"]
+fn a_rack_s_failure_is_one_mail_from_which_a_phone_acknowledges_it() {
+    let (folder, port) = (Sandbox::new(), free_port());
+    let arguments = [&script("mail_server.py"), &port.to_string(), "starttls"];
+    let server = folder.spawn(folder.command("python3").args(arguments), "mail.log");
+    server.wait_for_log("ready");
+    let config = serde_json::json!({
+        "routes": [{"notify": "oncall"}],
+        "recipients": {"oncall": {"email": {"to": "oncall@example.com"}, "batch": {"wait": "6s", "by": "rack"}}},
+        "smtp": {"host": "127.0.0.1", "port": port, "ca_file": folder.path("ca.pem"),
+            "username": "alerts", "password": "mail-password", "from": "ratewatch@example.com"},
+    });
+    let service = Service::start(&serde_yaml::to_string(&config).unwrap(), &rack_triggers());
+    add_to_rack(&service, 9);
+    let firing = mails(&server, 1).remove(0);
+    assert_contains(firing["headers"]["subject"].as_str().unwrap(), "rack=a: 120 alerts of 12 triggers, critical");
+    service.sandbox.write("mail.html", firing["parts"]["text/html"].as_str().unwrap());
+    browse(&service, "rack", &[]);
+    assert_eq!(service.get("/api/alerts").body.matches(r#""acknowledged":true"#).count(), 120);
+
+    add_to_rack(&service, -9);
+    let end = mails(&server, 2).remove(1);
+    assert_contains(end["headers"]["subject"].as_str().unwrap(), "[RESOLVED] rack=a: 120 alerts");
+    assert_eq!(end["headers"]["in-reply-to"], firing["headers"]["references"]);
 }

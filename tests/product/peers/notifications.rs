@@ -8,7 +8,7 @@ use crate::support::{Process, Receiver, Sandbox, Service, assert_contains, free_
 
 const SECRET: &str = "whsec_cmF0ZXdhdGNoIHRlc3Qgc2lnbmluZyBrZXk=";
 
-fn mails(server: &Process, count: usize) -> Vec<Value> {
+pub fn mails(server: &Process, count: usize) -> Vec<Value> {
     let all = || Vec::from_iter(server.log().lines().filter_map(|line| serde_json::from_str(line).ok()));
     wait_for("mail", || Some(all()).filter(|mails| mails.len() >= count))
 }

@@ -20,7 +20,8 @@ fn live_replicas(service: &Service) -> usize {
 /// What each trigger has sent, without repeats, which must be equal in every field.
 fn heard(receiver: &Receiver) -> HashMap<String, Vec<Value>> {
     let mut heard: HashMap<String, Vec<Value>> = HashMap::new();
-    for notification in receiver.notifications() {
+    let members = |body: Value| body["notifications"].as_array().cloned().unwrap_or(vec![body]);
+    for notification in receiver.notifications().into_iter().flat_map(members) {
         let known = heard.entry(notification["trigger"].as_str().unwrap().to_owned()).or_default();
         match known.iter().find(|earlier| earlier["time"] == notification["time"]) {
             Some(earlier) => assert_eq!(*earlier, notification),
@@ -73,7 +74,14 @@ fn assert_no_notice_is_lost(receiver: &Receiver) {
 fn three_replicas_deliver_every_notice_through_kills_pauses_and_a_restart_of_postgres() {
     let (state, data, receiver) = (Postgres::start(), Postgres::start(), Receiver::start());
     create_flips(&data);
-    let (config, triggers) = (config(&receiver, &state.url(), &data.url()), flipping_triggers());
+    // A second recipient gets the same notices by a route, in batches.
+    let batched = Receiver::start();
+    let routed = format!(
+        "routes: [{{notify: chat}}]\nrecipients:\n  chat: {{webhook: {{url: '{}'}}, batch: {{wait: 2s, interval: 2s}}}}",
+        batched.url()
+    );
+    let config = config(&receiver, &state.url(), &data.url()).replace("recipients:", &routed);
+    let triggers = flipping_triggers();
     let mut replicas = Vec::from_iter((0..3).map(|_| Service::start(&config, &triggers)));
     wait_for("all to know each other", || replicas.iter().all(|one| live_replicas(one) == 3).then_some(()));
     wait_until_caught_up(&receiver);
@@ -98,9 +106,10 @@ fn three_replicas_deliver_every_notice_through_kills_pauses_and_a_restart_of_pos
         }
         wait_for("all to be back", || replicas.iter().all(|one| live_replicas(one) == 3).then_some(()));
     }
-    wait_until_caught_up(&receiver);
-
-    assert_no_notice_is_lost(&receiver);
+    for receiver in [&receiver, &batched] {
+        wait_until_caught_up(receiver);
+        assert_no_notice_is_lost(receiver);
+    }
     assert!(replicas.iter().all(|replica| !replica.process.log().contains("pa55word")));
 }
 
@@ -125,6 +134,40 @@ fn replicas_keep_their_state_and_read_their_source_through_pgbouncer_in_transact
         let log = replica.process.log();
         assert!(!log.contains("not available") && !log.contains("evaluation failed"), "{log}");
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_hold_an_acknowledgement_and_an_escalation_outlive_their_replica() {
+    let (server, receiver) = (Postgres::start(), Receiver::start());
+    create_flips(&server);
+    let rules = "routes: [{after: 12s, notify: ops}]\ninhibit: [{when: trigger = cause, hold: trigger = held}]\n";
+    let config = format!("{rules}{}", config(&receiver, &server.url(), &server.url()));
+    let rest =
+        "source: db, dataset: flips, calculate: MAX(v), duration: 5s, every: 1s, delay: 0s, threshold: {above: 0}";
+    let triggers =
+        String::from_iter(["cause", "held", "acknowledged"].map(|name| format!("- {{name: {name}, {rest}}}\n")));
+    let first = Service::start(&config, &triggers);
+    wait_for("the alert", || {
+        (first.post("/api/acknowledgements", &json!({"trigger": "acknowledged"})).status == 201).then_some(())
+    });
+    first.kill();
+
+    let second = Service::start(&config, &triggers);
+    receiver.wait_for(1);
+    let view = |name: &str| {
+        let alerts = second.get("/api/alerts").json();
+        alerts["alerts"].as_array().unwrap().iter().find(|alert| alert["trigger"] == name).unwrap().clone()
+    };
+    assert_eq!(
+        (&view("held")["held_by"]["trigger"], &view("acknowledged")["acknowledged"]),
+        (&json!("cause"), &json!(true))
+    );
+    second.sandbox.write("triggers/t.yaml", triggers.replacen("above: 0", "above: 1", 1));
+    let mut sent =
+        Vec::from_iter(receiver.wait_for(3).iter().map(|body| format!("{} {}", body["trigger"], body["status"])));
+    sent.sort();
+    assert_eq!(sent, [r#""cause" "firing""#, r#""cause" "resolved""#, r#""held" "firing""#]);
 }
 
 /// The triggers that `service` runs and has evaluated without an error.

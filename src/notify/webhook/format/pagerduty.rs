@@ -50,7 +50,8 @@ pub fn events(notification: &Notification, routing_key: &str) -> Vec<Value> {
         return vec![event(None, json!("failures"), notification.status, Severity::Error, &summary, &details)];
     }
     if let Some(batch) = &notification.batch {
-        let (about, first) = (json!(["batch", batch.values]), facts.items.first().map_or("", |item| &item.summary));
+        let (about, first) =
+            (json!(["batch", batch.recipient, batch.values]), facts.items.first().map_or("", |item| &item.summary));
         let details = numbered(&facts.items, |item| format!("{}\n{}", item.summary, super::chat::rows(&item.details)));
         // A set that came and went within one wait is opened and closed, so that it leaves a record.
         let opening = (batch.opens && notification.status == Status::Resolved).then_some(Status::Firing);
