@@ -40,6 +40,7 @@ fn a_rack_s_failure_is_one_message_and_one_for_its_end_in_every_format() {
     let firing = receivers.each_ref().map(|receiver| receiver.wait_for(1).remove(0));
     assert_eq!((&firing[0]["status"], &firing[0]["batch"]), (&json!("firing"), &json!({"rack": "a"})));
     assert_eq!(firing[0]["notifications"].as_array().unwrap().len(), 12);
+    firing[5..].iter().for_each(|body| assert_contains(&body.to_string(), "version=v2 it would be 1"));
     for body in &firing[1..5] {
         // Some formats escape punctuation.
         let text = body.to_string().replace('\\', "");
@@ -170,4 +171,15 @@ fn a_link_acknowledges_only_what_its_recipient_was_told_of() {
         Vec::from_iter(alerts(&service).iter().map(|it| format!("{} {}", it["group"]["host"], it["acknowledged"])));
     flags.sort();
     assert_eq!(flags, [r#""a" true"#, r#""b" true"#, r#""c" false"#]);
+}
+
+#[test]
+fn a_template_is_tried_against_the_body_of_a_batch() {
+    let check = |template: &str| {
+        let webhook = json!({"url": "http://localhost", "template": template, "content_type": "text/plain"});
+        let config = json!({"recipients": {"ops": {"webhook": webhook, "batch": {"by": "rack"}}}});
+        Sandbox::new().write("ratewatch.yaml", config.to_string()).run(&["check"])
+    };
+    check("{{ batch.rack }} {% for one in notifications %}{{ one.alerts[0].summary }}{% endfor %}").ok();
+    assert_contains(&check("{{ trigger }}").fails(1), "trigger");
 }

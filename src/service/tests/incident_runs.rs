@@ -199,7 +199,9 @@ async fn through_crashes_and_reloads_nothing_is_lost_or_sent_twice() {
                     world.config = random_config(&mut rng, false);
                     world.reload(&triggers);
                 }
-                6 => acknowledged.extend(acknowledge_one(&world, &triggers, &mut rng).await),
+                // When the clock jumps, times no longer say what came first.
+                6 | 7 if seed % 3 == 0 => world.outside.lock().clock_offset = Duration::seconds(rng.i64(-25..25)),
+                6 | 7 => acknowledged.extend(acknowledge_one(&world, &triggers, &mut rng).await),
                 _ => {}
             }
             tokio::time::sleep(Duration::millis(rng.i64(1..12_000)).to_std()).await;
