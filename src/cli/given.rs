@@ -36,8 +36,9 @@ impl GivenFiles {
     pub fn find(paths: &[PathBuf], max_bytes: usize, report: &mut Report) -> GivenFiles {
         // A file that cannot be read is reported when it is loaded.
         let has_rules = |path: &PathBuf| {
-            let documents =
-                File::read(path, max_bytes).ok().and_then(|file| yaml::parse(&Arc::new(file), &mut Report::default()));
+            let documents = File::read(path, max_bytes).ok().and_then(|file| {
+                yaml::parse(&Arc::new(yaml::without_escaped_apostrophes(file)), &mut Report::default())
+            });
             documents.is_some_and(|documents| trigger::is_rule_file(&documents))
         };
         let is_wanted = |path: &Path| !trigger::is_test_file(path);

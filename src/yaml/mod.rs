@@ -14,6 +14,6 @@ mod typed;
 
 pub use diagnostic::{Diagnostic, File, Report, Span};
 pub use node::{Content, Node};
-pub use parse::parse;
+pub use parse::{parse, without_escaped_apostrophes};
 pub use section::Section;
 pub use typed::{List, Parsed, read_each_key};

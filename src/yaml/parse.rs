@@ -9,7 +9,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::{fmt, iter};
 
-use serde::de::{DeserializeSeed, Deserializer, EnumAccess, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde::de::{
+    Deserialize, DeserializeSeed, Deserializer, EnumAccess, Error, IgnoredAny, MapAccess, SeqAccess, Visitor,
+};
 
 use super::{Content, Diagnostic, File, Node, Report, Span, pasted};
 use crate::model::wording::quote;
@@ -46,6 +48,19 @@ pub fn parse(file: &Arc<File>, report: &mut Report) -> Option<Vec<Node>> {
         }
     }
     Some(documents)
+}
+
+/// Go's YAML takes `\'` in double quotes for `'`. Only the parser knows where that is, so each costs a pass.
+pub fn without_escaped_apostrophes(mut file: File) -> File {
+    const MOST_PASSES: usize = 100;
+    for _ in 0..if file.text.contains("\\'") && too_deep(&file.text).is_none() { MOST_PASSES } else { 0 } {
+        let error = serde_yaml::Deserializer::from_str(&file.text).find_map(|it| IgnoredAny::deserialize(it).err());
+        let offset = error.and_then(|error| Some(error.location()?.index()));
+        let Some(offset) = offset.filter(|&at| file.text.get(at..at + 2) == Some("\\'")) else { break };
+        file.text.remove(offset);
+        file = File::new(file.name, file.text);
+    }
+    file
 }
 
 fn too_deep(text: &str) -> Option<usize> {

@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 
 use crate::model::Duration;
 use crate::model::wording::{count, quote};
-use crate::trigger::{DEFAULT_DELAY, OnError, Severity, Trigger};
+use crate::trigger::{self, DEFAULT_DELAY, OnError, Severity, Trigger};
 use crate::yaml::{self, Content, Diagnostic, File, Node, Report, Section};
 use raw::RawFile;
 
@@ -56,18 +56,28 @@ impl Rules {
     pub fn add_files(&mut self, files: &[PathBuf], settings: &RuleSettings, max_bytes: usize, report: &mut Report) {
         for path in files {
             match File::read(path, max_bytes) {
-                Ok(file) => self.add_file(&Arc::new(file), settings, report),
+                Ok(file) => self.add_file(file, settings, report),
                 Err(diagnostic) => report.push(diagnostic),
             }
         }
     }
 
-    fn add_file(&mut self, file: &Arc<File>, settings: &RuleSettings, report: &mut Report) {
+    fn add_file(&mut self, file: File, settings: &RuleSettings, report: &mut Report) {
+        let file = &Arc::new(yaml::without_escaped_apostrophes(file));
         if file.text.trim().is_empty() {
             report.push(Diagnostic::warning(file, 0..0, "this file is empty, so it has no rules"));
         }
-        for document in yaml::parse(file, report).unwrap_or_default() {
-            self.add_document(&mut Section::new(file, &document, Path::new(""), report), settings);
+        for (index, document) in yaml::parse(file, report).unwrap_or_default().iter().enumerate() {
+            // Prometheus reads only the first, so a later one may be anything.
+            if index > 0 && !trigger::is_rule_file(std::slice::from_ref(document)) {
+                report.push(Diagnostic::warning(
+                    file,
+                    document.span.clone(),
+                    "this document has no `groups`, so it has no rules",
+                ));
+            } else {
+                self.add_document(&mut Section::new(file, document, Path::new(""), report), settings);
+            }
         }
     }
 

@@ -2,7 +2,7 @@ use super::*;
 
 fn load(text: &str) -> (Vec<Trigger>, Vec<String>, Vec<String>) {
     let (mut rules, mut report) = (Rules::default(), Report::default());
-    rules.add_file(&Arc::new(File::new("r.yaml", text.to_owned())), &RuleSettings::new("prom"), &mut report);
+    rules.add_file(File::new("r.yaml", text.to_owned()), &RuleSettings::new("prom"), &mut report);
     let notes = rules.notes();
     (rules.into_triggers(), report.0.iter().map(Diagnostic::brief).collect(), notes)
 }
@@ -89,4 +89,12 @@ fn what_is_valid_but_beyond_us_is_a_warning() {
             .all(|(message, part)| message.contains(part))
             && messages.len() == 3
     );
+}
+
+#[test]
+fn an_escaped_apostrophe_and_a_stray_document_are_read_as_by_prometheus() {
+    let rule = r#"{alert: A, expr: up, labels: {a: "é it\'s \'x\'", b: "\\'", c: x\'y}}"#;
+    let (triggers, messages, _) = load(&format!("groups: [{{name: g, rules: [{rule}]}}]\n---\nowner: ops"));
+    assert_eq!(Vec::from_iter(triggers[0].labels.values()), ["é it's 'x'", r"\'", r"x\'y"]);
+    assert!(matches!(&messages[..], [only] if only.contains("has no `groups`")), "{messages:?}");
 }
