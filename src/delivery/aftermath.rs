@@ -74,14 +74,13 @@ pub async fn of_giving_up(
         Status::Error => {
             sender.dispatcher.state.failures().await?.1.iter().any(|(queue, _)| queue.trigger == notification.trigger)
         }
-        Status::Firing if notification.batch.is_some() => {
+        Status::Firing => {
             let mut is_going_on = false;
             for member in notification.members() {
                 is_going_on |= Firing::of(sender, &member.trigger).await?.has_any_of(member);
             }
             is_going_on
         }
-        Status::Firing => Firing::read(sender).await?.has_any_of(notification),
     };
     if is_going_on {
         return Ok(None);
