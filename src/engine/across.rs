@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use indexmap::IndexSet;
+
 use super::collector::{Budget, Collector, OverLimit};
+use super::sink::SeriesSink;
 use super::sum::sum_and_mean;
 use super::term::{TermReading, TermTable, WindowAggregate};
 use crate::model::rounding::{noise, tidy};
@@ -130,28 +133,48 @@ fn combine(across: Across, values: &[f64]) -> Option<f64> {
     (!value.is_nan()).then_some(value)
 }
 
-/// The `LAST` of each of `series` in each window. One that ended after that point has none, so that a rollout does not
-/// add the old pods to the new.
-pub fn last_of_live(series: Vec<SeriesPoints>, windows: &[Window], budget: Budget) -> Result<Grid, OverLimit> {
-    let (mut collector, mut groups) = (Collector::new(Aggregate::Last, windows, budget), indexmap::IndexSet::new());
-    let mut ended = Vec::new();
-    for SeriesPoints { group, mut times, mut values, marks, .. } in series {
-        let (index, is_new) = groups.insert_full(group);
-        if is_new {
-            collector.add_group()?;
-        }
-        let mut is_number = values.iter().map(|value| !value.is_nan());
-        times.retain(|_| is_number.next() == Some(true));
-        values.retain(|value| !value.is_nan());
-        collector.add_sorted(index, &times, &values);
-        for (end, _) in marks.into_iter().filter(|(_, mark)| *mark == Mark::End) {
-            let next = times.get(times.partition_point(|&time| time <= end.0)).map_or(Time::MAX, |&time| Time(time));
-            let after = windows.iter().enumerate().skip(windows.partition_point(|window| window.to <= end));
-            let blank = after.take_while(|(_, window)| window.to <= next && window.from <= end);
-            ended.extend(blank.map(|(window, _)| index * windows.len() + window));
-        }
+/// The `LAST` of each series in each window. One that ended after that point has none, so that a rollout does not add
+/// the old pods to the new.
+pub struct LastOfLive<'a> {
+    windows: &'a [Window],
+    collector: Collector<'a>,
+    groups: IndexSet<Group>,
+    /// The indices of the cells to blank.
+    ended: Vec<usize>,
+}
+
+impl<'a> LastOfLive<'a> {
+    pub fn new(windows: &'a [Window], budget: Budget) -> LastOfLive<'a> {
+        let collector = Collector::new(Aggregate::Last, windows, budget);
+        LastOfLive { windows, collector, groups: IndexSet::new(), ended: Vec::new() }
     }
-    let mut cells = collector.finish();
-    ended.into_iter().for_each(|index| cells[index] = Cell { has_rows: cells[index].has_rows, ..Cell::default() });
-    Ok(Grid::sorting(groups.into_iter().collect(), windows.len(), cells))
+
+    pub fn finish(self) -> Grid {
+        let mut cells = self.collector.finish();
+        self.ended.into_iter().for_each(|at| cells[at] = Cell { has_rows: cells[at].has_rows, ..Cell::default() });
+        Grid::sorting(self.groups.into_iter().collect(), self.windows.len(), cells)
+    }
+}
+
+impl SeriesSink for LastOfLive<'_> {
+    fn add(&mut self, batch: Vec<SeriesPoints>, _: bool) -> Result<(), OverLimit> {
+        let windows = self.windows;
+        for mut series in batch {
+            series.keep_numbers();
+            let SeriesPoints { group, times, values, marks, .. } = series;
+            let (index, is_new) = self.groups.insert_full(group);
+            if is_new {
+                self.collector.add_group()?;
+            }
+            self.collector.add_sorted(index, &times, &values);
+            for (end, _) in marks.into_iter().filter(|(_, mark)| *mark == Mark::End) {
+                let next =
+                    times.get(times.partition_point(|&time| time <= end.0)).map_or(Time::MAX, |&time| Time(time));
+                let after = windows.iter().enumerate().skip(windows.partition_point(|window| window.to <= end));
+                let blank = after.take_while(|(_, window)| window.to <= next && window.from <= end);
+                self.ended.extend(blank.map(|(window, _)| index * windows.len() + window));
+            }
+        }
+        Ok(())
+    }
 }

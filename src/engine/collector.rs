@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::fold::{Fold, Method, Partial};
-use super::ranked::GroupPoints;
+use super::ranked::{GroupPoints, Pass};
 use super::run::{Run, RunSummary, Shape};
 use super::seek::Timeline;
 use super::sliding::{Merge, SlidingFold};
@@ -80,6 +80,11 @@ pub struct Collector<'a> {
 impl<'a> Collector<'a> {
     /// `windows` must be sorted by both start and end.
     pub fn new(aggregate: Aggregate, windows: &'a [Window], budget: Budget) -> Collector<'a> {
+        Collector::in_pass(aggregate, windows, budget, Pass::ONLY)
+    }
+
+    /// Like [`Collector::new`], for a caller that reads its rows again if [`Collector::end_pass`] asks for that.
+    pub fn in_pass(aggregate: Aggregate, windows: &'a [Window], budget: Budget, pass: Pass) -> Collector<'a> {
         let mut edges: Vec<i64> =
             windows.iter().map(|window| window.from.0).chain(windows.iter().map(|window| window.to.0)).collect();
         edges.sort();
@@ -88,7 +93,7 @@ impl<'a> Collector<'a> {
         let (fold, points_by_group) = match Method::of(aggregate) {
             Method::Fold(fold) => (fold, None),
             Method::Ranked(ranked) => {
-                (Fold::Count, Some(GroupPoints::new(ranked, windows.len(), edges.len().saturating_sub(1))))
+                (Fold::Count, Some(GroupPoints::new(ranked, windows.len(), edges.len().saturating_sub(1), pass)))
             }
         };
         let partials = Vec::new();
@@ -202,7 +207,17 @@ impl<'a> Collector<'a> {
         }
     }
 
-    /// Fails if more points are buffered than the budget allows.
+    /// What stands for `text` in a distinct count. `None` if it is no point in this pass.
+    pub fn value_of_text(&mut self, text: &str) -> Option<f64> {
+        self.points_by_group.as_mut()?.value_of_text(text)
+    }
+
+    /// Returns the next pass, if the result needs one. That must add the same groups and points in the same order.
+    pub fn end_pass(&mut self) -> Option<Pass> {
+        self.points_by_group.as_mut()?.end_pass()
+    }
+
+    /// Fails if there are more single points than the budget allows.
     #[inline]
     pub fn check_points(&self) -> Result<(), OverLimit> {
         self.budget.admit_points(self.points_by_group.as_ref().map_or(0, GroupPoints::len))

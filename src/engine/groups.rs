@@ -149,6 +149,15 @@ impl Groups {
         let (known, seen) = (&*self.known, &*readings.groups);
         let is_same_list = Arc::ptr_eq(&self.known, &readings.groups);
         let is_surely_well = readings.surely_well(&input.policy.threshold, tick);
+        // Fast path: at nearly every tick, all groups were well and still are.
+        if is_same_list
+            && self.states.is_empty()
+            && input.wanted == Outcomes::Eventful
+            && (0..seen.len()).all(&is_surely_well)
+        {
+            self.last_tick = Some(readings.ticks[tick]);
+            return Ok(());
+        }
         let mut earlier = std::mem::take(&mut self.states).into_iter().peekable();
         let (mut added, mut forgotten, mut kept, mut kept_and_seen) = (Vec::new(), Vec::new(), 0, 0);
         let (mut position, mut index) = (0, 0);

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::collector::{Budget, OverLimit};
-use super::steps;
+use super::ranked::Pass;
+use super::sink::SeriesSink;
+use super::steps::StepAggregator;
 use crate::model::histogram::{Bucket, range_label};
 use crate::model::rounding::product;
 use crate::model::{Aggregate, Cell, Duration, Grid, Group, Mark, SeriesPoints, Time, Window};
@@ -12,48 +14,85 @@ use crate::trigger::{Steps, Term};
 /// A bucket's lower and upper bound, and its own count.
 type Counted = (f64, f64, f64);
 
-/// Each group's percentile in each of `windows`. `series` have the groups of [`Term::read_selection`].
+/// Each group's percentile in each window, from series that have the groups of [`Term::read_selection`].
 ///
 /// A cell's points are the observations in its window.
-pub fn percentiles(
-    term: &Term,
+pub struct HistogramAggregator<'a> {
+    term: &'a Term,
     kind: Steps,
-    windows: &[Window],
-    series: Vec<SeriesPoints>,
+    windows: &'a [Window],
     budget: Budget,
-) -> Result<Grid, OverLimit> {
-    let Aggregate::Percentile(thousandths) = term.calculation.aggregate() else { return Ok(Grid::default()) };
-    let mut histograms: BTreeMap<Vec<String>, Vec<(String, SeriesPoints)>> = BTreeMap::new();
-    for bucket in series {
-        let mut values = bucket.group.values().to_vec();
-        let label = values.remove(term.selection.group_by.len());
-        histograms.entry(values).or_default().push((label, bucket));
-    }
-    let mut by_group: BTreeMap<Group, Vec<SeriesPoints>> = BTreeMap::new();
-    for (values, mut buckets) in histograms {
-        if buckets.iter().any(|(label, _)| matches!(Bucket::read(label), Some(Bucket::Range(..)))) {
-            buckets = as_deltas(&buckets, kind, term.gap_look_back(windows[0].length()));
-        }
-        let group = if term.across.is_some() { Group::new(values) } else { term.selection.group_of_series(&values) };
-        let by_bound =
-            buckets.into_iter().map(|(label, bucket)| SeriesPoints { group: Group::new(vec![label]), ..bucket });
-        by_group.entry(group).or_default().extend(by_bound);
-    }
-    budget.admit_groups(by_group.len(), windows.len())?;
+    /// The increases by bound of the groups that may get more series.
+    open: BTreeMap<Group, StepAggregator<'a>>,
+    finished: BTreeMap<Group, Vec<Cell>>,
+}
 
-    let (groups, mut cells) = (by_group.keys().cloned().collect(), Vec::new());
-    for series in by_group.into_values() {
-        let increases = steps::aggregate(term, kind, windows, series, Budget { groups: usize::MAX, ..budget })?;
+impl<'a> HistogramAggregator<'a> {
+    pub fn new(term: &'a Term, kind: Steps, windows: &'a [Window], budget: Budget) -> HistogramAggregator<'a> {
+        HistogramAggregator { term, kind, windows, budget, open: BTreeMap::new(), finished: BTreeMap::new() }
+    }
+
+    /// The series of each of the term's groups, each with its bound for a group.
+    fn by_group(&self, batch: Vec<SeriesPoints>) -> BTreeMap<Group, Vec<SeriesPoints>> {
+        let HistogramAggregator { term, kind, windows, .. } = *self;
+        let mut histograms: BTreeMap<Vec<String>, Vec<(String, SeriesPoints)>> = BTreeMap::new();
+        for bucket in batch {
+            let mut values = bucket.group.values().to_vec();
+            let label = values.remove(term.selection.group_by.len());
+            histograms.entry(values).or_default().push((label, bucket));
+        }
+        let mut by_group: BTreeMap<Group, Vec<SeriesPoints>> = BTreeMap::new();
+        for (values, mut buckets) in histograms {
+            if buckets.iter().any(|(label, _)| matches!(Bucket::read(label), Some(Bucket::Range(..)))) {
+                buckets = as_deltas(&buckets, kind, term.gap_look_back(windows[0].length()));
+            }
+            let group =
+                if term.across.is_some() { Group::new(values) } else { term.selection.group_of_series(&values) };
+            let by_bound =
+                buckets.into_iter().map(|(label, bucket)| SeriesPoints { group: Group::new(vec![label]), ..bucket });
+            by_group.entry(group).or_default().extend(by_bound);
+        }
+        by_group
+    }
+
+    fn finish_group(&mut self, group: Group, increases: Grid) {
+        let Aggregate::Percentile(thousandths) = self.term.calculation.aggregate() else { return };
         let buckets = Vec::from_iter(increases.groups.iter().map(|group| Bucket::read(&group.values()[0])));
-        cells.extend((0..windows.len()).map(|window| {
+        let cells = (0..self.windows.len()).map(|window| {
             let all = || buckets.iter().enumerate().map(|(index, bucket)| (*bucket, increases.cell(index, window)));
             let counts =
                 all().filter(|(_, cell)| cell.points > 0).filter_map(|(bucket, cell)| Some((bucket?, cell.value)));
             let (value, total) = percentile(f64::from(thousandths), counts.collect()).unwrap_or_default();
             Cell { value, points: total.ceil() as u32, has_rows: all().any(|(_, cell)| cell.has_rows), is_idle: false }
-        }));
+        });
+        self.finished.insert(group, cells.collect());
     }
-    Ok(Grid { groups, windows: windows.len(), cells })
+
+    pub fn finish(mut self) -> Grid {
+        while let Some((group, increases)) = self.open.pop_first() {
+            self.finish_group(group, increases.finish());
+        }
+        let (groups, windows) = (self.finished.keys().cloned().collect(), self.windows.len());
+        Grid { groups, windows, cells: self.finished.into_values().flatten().collect() }
+    }
+}
+
+impl SeriesSink for HistogramAggregator<'_> {
+    fn add(&mut self, batch: Vec<SeriesPoints>, is_last: bool) -> Result<(), OverLimit> {
+        let HistogramAggregator { term, kind, windows, budget, .. } = *self;
+        let new = || StepAggregator::new(term, kind, windows, Budget { groups: usize::MAX, ..budget }, Pass::ONLY);
+        for (group, series) in self.by_group(batch) {
+            let mut increases = self.open.remove(&group).unwrap_or_else(new);
+            budget.admit_groups(self.open.len() + self.finished.len() + 1, windows.len())?;
+            increases.add(series, is_last)?;
+            // A cell for each bound takes far more memory than the percentile.
+            match is_last {
+                true => self.finish_group(group, increases.finish()),
+                false => _ = self.open.insert(group, increases),
+            }
+        }
+        Ok(())
+    }
 }
 
 /// Turns the buckets of one native or exponential histogram into changes.

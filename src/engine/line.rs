@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::collector::{Budget, OverLimit};
+use super::sink::SeriesSink;
 use super::sliding::{Merge, SlidingFold};
 use super::steps::overlapping;
 use crate::model::rounding::tidy;
@@ -61,34 +62,49 @@ impl Moments {
     }
 }
 
-/// Each group's value in each of `windows`, and the slope per second for each cell.
-pub fn fit(
-    term: &Term,
-    windows: &[Window],
-    series: Vec<SeriesPoints>,
+/// Each group's line in each window.
+pub struct LineFitter<'a> {
+    windows: &'a [Window],
     budget: Budget,
-) -> Result<(Grid, Vec<f64>), OverLimit> {
-    let mut by_group: BTreeMap<Group, Vec<(Moments, bool)>> = BTreeMap::new();
-    for SeriesPoints { group, times, values, .. } in series {
-        let point = |index: usize| {
-            let count = f64::from(!values[index].is_nan());
-            Moments { count, origin: (times[index], values[index]), ..Moments::default() }
-        };
-        let cells = by_group.entry(group).or_insert_with(|| vec![Default::default(); windows.len()]);
-        let mut slider = SlidingFold::new(LeastSquares);
-        for index in overlapping(windows, &times) {
-            let within = windows[index].locate(&times);
-            cells[index].1 |= !within.is_empty();
-            LeastSquares.merge(&mut cells[index].0, &slider.fold(within, point));
-        }
-        budget.admit_groups(by_group.len(), windows.len())?;
+    /// For each window, also whether it has rows.
+    by_group: BTreeMap<Group, Vec<(Moments, bool)>>,
+}
+
+impl<'a> LineFitter<'a> {
+    pub fn new(windows: &'a [Window], budget: Budget) -> LineFitter<'a> {
+        LineFitter { windows, budget, by_group: BTreeMap::new() }
     }
-    let all = by_group.values().flat_map(|cells| cells.iter().zip(windows));
-    let cells = all.map(|(&(moments, has_rows), window)| {
-        let ((value, slope), points) =
-            moments.finish(term, window.to).map_or_else(Default::default, |line| (line, moments.count as u32));
-        (Cell { value, points, has_rows, is_idle: false }, slope)
-    });
-    let (cells, slopes) = cells.unzip();
-    Ok((Grid { groups: by_group.into_keys().collect(), windows: windows.len(), cells }, slopes))
+
+    /// The term's values, and the slope per second for each cell.
+    pub fn finish(self, term: &Term) -> (Grid, Vec<f64>) {
+        let all = self.by_group.values().flat_map(|cells| cells.iter().zip(self.windows));
+        let cells = all.map(|(&(moments, has_rows), window)| {
+            let ((value, slope), points) =
+                moments.finish(term, window.to).map_or_else(Default::default, |line| (line, moments.count as u32));
+            (Cell { value, points, has_rows, is_idle: false }, slope)
+        });
+        let (cells, slopes) = cells.unzip();
+        (Grid { groups: self.by_group.into_keys().collect(), windows: self.windows.len(), cells }, slopes)
+    }
+}
+
+impl SeriesSink for LineFitter<'_> {
+    fn add(&mut self, batch: Vec<SeriesPoints>, _: bool) -> Result<(), OverLimit> {
+        let windows = self.windows;
+        for SeriesPoints { group, times, values, .. } in batch {
+            let point = |index: usize| {
+                let count = f64::from(!values[index].is_nan());
+                Moments { count, origin: (times[index], values[index]), ..Moments::default() }
+            };
+            let cells = self.by_group.entry(group).or_insert_with(|| vec![Default::default(); windows.len()]);
+            let mut slider = SlidingFold::new(LeastSquares);
+            for index in overlapping(windows, &times) {
+                let within = windows[index].locate(&times);
+                cells[index].1 |= !within.is_empty();
+                LeastSquares.merge(&mut cells[index].0, &slider.fold(within, point));
+            }
+            self.budget.admit_groups(self.by_group.len(), windows.len())?;
+        }
+        Ok(())
+    }
 }

@@ -1,13 +1,14 @@
 //! One read of some samples that serves several calculations, whatever their windows.
 
 use std::ops::Range;
+use std::slice::ChunksExact;
 use std::sync::Arc;
 
 use super::collector::{for_each_part, windows_holding};
 use super::fold::{Fold, Partial};
 use super::run::{Run, RunSummary};
 use super::sliding::Merge;
-use crate::model::{Aggregate, Grid, Group, Time, Window};
+use crate::model::{Aggregate, Cell, Grid, Group, Time, Window};
 
 /// Each group's partial aggregates between the edges of all the calculations' windows.
 #[derive(Clone, Default)]
@@ -90,14 +91,28 @@ impl Panes {
             self.covering[span.clone()].iter().all(|covering| !covering.is_empty()).then_some((span, window.to))
         };
         let spans = windows.iter().map(span).collect::<Option<Vec<_>>>()?;
-        let mut cells = Vec::with_capacity(self.groups.len() * spans.len());
-        for panes in partials.chunks_exact(self.covering.len()) {
-            for (span, end) in &spans {
-                let mut whole = panes[span.start];
-                panes[span.start + 1..span.end].iter().for_each(|pane| fold.merge(&mut whole, pane));
-                cells.push(whole.finish(aggregate, *end));
-            }
-        }
+        let panes = partials.chunks_exact(self.covering.len());
+        // Passing constants lets the compiler specialise the loop for each arm.
+        let cells = match (*fold, aggregate) {
+            (Fold::Sum, Aggregate::Sum) => finish(Fold::Sum, Aggregate::Sum, panes, &spans),
+            (Fold::Sum, Aggregate::Avg) => finish(Fold::Sum, Aggregate::Avg, panes, &spans),
+            (Fold::Max, Aggregate::Max) => finish(Fold::Max, Aggregate::Max, panes, &spans),
+            (fold, aggregate) => finish(fold, aggregate, panes, &spans),
+        };
         Some(Grid { groups: self.groups.clone(), windows: windows.len(), cells })
     }
+}
+
+/// The cells of each group, given its panes. Each of `spans` has a window's panes, and its end.
+#[inline(always)]
+fn finish(fold: Fold, aggregate: Aggregate, groups: ChunksExact<Partial>, spans: &[(Range<usize>, Time)]) -> Vec<Cell> {
+    let mut cells = vec![Cell::default(); groups.len() * spans.len()];
+    for (window, (span, end)) in spans.iter().enumerate() {
+        for (panes, cells) in groups.clone().zip(cells.chunks_exact_mut(spans.len())) {
+            let mut whole = panes[span.start];
+            panes[span.start + 1..span.end].iter().for_each(|pane| fold.merge(&mut whole, pane));
+            cells[window] = whole.finish(aggregate, *end);
+        }
+    }
+    cells
 }

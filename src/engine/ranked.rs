@@ -4,16 +4,17 @@ use std::ops::Range;
 
 use foldhash::HashMap;
 
-use crate::model::Cell;
+use super::search::{Search, distinct_key, nearest_rank};
+use crate::model::{Cell, Dictionary, Value};
 
 /// A point, and the indices `enters..leaves` of the windows that contain it.
 #[derive(Clone, Copy, Debug)]
-pub struct RankedPoint {
+struct RankedPoint {
     /// For a distinct count only the bits matter.
-    pub value: f64,
-    pub weight: u32,
-    pub enters: u32,
-    pub leaves: u32,
+    value: f64,
+    weight: u32,
+    enters: u32,
+    leaves: u32,
 }
 
 /// Up to this many windows, selecting the percentile in each window is faster than sorting all points once.
@@ -27,47 +28,128 @@ pub enum Ranked {
     CountDistinct,
 }
 
-/// The points of every group.
+/// The most memory that a point takes while it is held and then sorted.
+pub const RANKED_POINT_BYTES: usize = 2 * size_of::<RankedPoint>();
+const UNWEIGHTED_POINT_BYTES: usize = 2 * size_of::<f64>();
+/// What a text takes besides its characters.
+const TEXT_BYTES: usize = 64;
+
+/// One of the passes over a read's rows. The first holds the points, and others follow only if those do not fit.
+#[derive(Clone)]
+pub struct Pass {
+    /// How much memory it may take.
+    room: usize,
+    search: Option<Search>,
+}
+
+impl Pass {
+    /// It holds any number of points.
+    pub const ONLY: Pass = Pass::first(usize::MAX);
+
+    pub const fn first(bytes: usize) -> Pass {
+        Pass { room: bytes, search: None }
+    }
+}
+
+/// The points of every group, in one pass.
 pub struct GroupPoints {
     aggregate: Ranked,
+    windows: usize,
+    pass: Pass,
     /// By group.
     items: Vec<Vec<RankedPoint>>,
     /// By group and pane: the points of weight 1, in a third of the memory. Only for a percentile over few windows.
     unweighted: Vec<Vec<f64>>,
     /// Zero unless `unweighted` is used.
     panes: usize,
+    /// Assigns a number to each text of a distinct count.
+    texts: Dictionary,
+    /// The points that were added, and those of them that there was room for.
     count: usize,
+    taken: usize,
+    bytes: usize,
 }
 
 impl GroupPoints {
-    pub fn new(aggregate: Ranked, windows: usize, panes: usize) -> GroupPoints {
+    /// `panes` is zero if the points do not come by pane.
+    pub fn new(aggregate: Ranked, windows: usize, panes: usize, pass: Pass) -> GroupPoints {
         let is_picked = matches!(aggregate, Ranked::Percentile(_)) && windows <= FEW_WINDOWS;
-        let panes = if is_picked { panes } else { 0 };
-        GroupPoints { aggregate, items: Vec::new(), unweighted: Vec::new(), panes, count: 0 }
+        let (panes, (items, unweighted, texts)) = (if is_picked { panes } else { 0 }, Default::default());
+        GroupPoints { aggregate, windows, pass, items, unweighted, panes, texts, count: 0, taken: 0, bytes: 0 }
     }
 
     pub fn len(&self) -> usize {
         self.count
     }
 
+    /// Every pass must add the same groups in the same order.
     pub fn add_group(&mut self) {
         self.items.push(Vec::new());
         self.unweighted.resize(self.items.len() * self.panes, Vec::new());
     }
 
-    /// `covering` are the indices of the windows that contain the pane.
+    #[inline]
+    fn is_full(&self) -> bool {
+        self.bytes > self.pass.room
+    }
+
+    /// What stands for `text` in a distinct count: its number, or else a NaN whose payload tells it from other texts.
+    /// `None` if it is left to another pass.
+    pub fn value_of_text(&mut self, text: &str) -> Option<f64> {
+        if let Value::Number(number) = Value::from_spelling(text) {
+            return Some(number);
+        }
+        if self.pass.search.as_ref().is_some_and(|search| !search.takes_text(text)) {
+            return None;
+        }
+        let place = self.texts.get_index_of(text).unwrap_or_else(|| {
+            if self.is_full() {
+                return 0;
+            }
+            // The first is free, so that a text of any length can be counted.
+            self.bytes += if self.texts.is_empty() { 0 } else { text.len() + TEXT_BYTES };
+            self.texts.insert_full(text.into()).0
+        });
+        Some(f64::from_bits(f64::NAN.to_bits() | place as u64))
+    }
+
+    /// `covering` are the indices of the windows that contain the point.
     #[inline]
     pub fn add(&mut self, group: usize, pane: usize, covering: &Range<u32>, value: f64, weight: u32) {
         self.count += 1;
-        if self.panes > 0 && weight == 1 {
+        if self.is_full() {
+            return;
+        }
+        self.taken += 1;
+        self.bytes += if let Some(search) = &mut self.pass.search {
+            search.add(group, covering, value, weight)
+        } else if self.panes > 0 && weight == 1 {
             self.unweighted[group * self.panes + pane].push(value);
+            UNWEIGHTED_POINT_BYTES
         } else {
             self.items[group].push(RankedPoint { value, weight, enters: covering.start, leaves: covering.end });
-        }
+            RANKED_POINT_BYTES
+        };
     }
 
-    /// Like [`fill`], for one group. `covering` has the window indices of each pane.
+    /// Call it once, after all points. It returns the next pass if one is needed, and then nothing can be filled in yet.
+    pub fn end_pass(&mut self) -> Option<Pass> {
+        let times_too_many = self.is_full().then(|| self.count.div_ceil(self.taken.max(1)));
+        let (groups, windows, room) = (self.items.len(), self.windows, self.pass.room);
+        let search = match (&mut self.pass.search, self.aggregate) {
+            (Some(search), _) => search.end_pass(times_too_many).then(|| search.clone())?,
+            (None, _) if times_too_many.is_none() => return None,
+            (None, Ranked::Percentile(thousandths)) => Search::for_percentile(thousandths, groups, windows, room),
+            (None, Ranked::CountDistinct) => Search::for_distinct_count(groups, windows),
+        };
+        Some(Pass { room, search: Some(search) })
+    }
+
+    /// Sets `value` and `points` in one group's cells. `covering` has the window indices of each pane.
     pub fn fill(&mut self, group: usize, covering: &[Range<u32>], cells: &mut [Cell]) {
+        if let Some(search) = &self.pass.search {
+            return search.fill(group, cells);
+        }
         let mut items = std::mem::take(&mut self.items[group]);
         let unweighted = &mut self.unweighted[group * self.panes..][..self.panes];
         match self.aggregate {
@@ -93,8 +175,7 @@ impl GroupPoints {
     }
 }
 
-/// Sets `value` and `points` in one group's cells, of which there is one per window.
-pub fn fill(aggregate: Ranked, mut items: Vec<RankedPoint>, cells: &mut [Cell]) {
+fn fill(aggregate: Ranked, mut items: Vec<RankedPoint>, cells: &mut [Cell]) {
     match aggregate {
         Ranked::CountDistinct => sweep(&items, cells, Distinct(HashMap::default())),
         Ranked::Percentile(thousandths) => {
@@ -110,11 +191,6 @@ fn pick(thousandths: u16, values: &mut [f64], cell: &mut Cell) {
         cell.points = values.len() as u32;
         cell.value = *values.select_nth_unstable_by(rank as usize - 1, f64::total_cmp).1;
     }
-}
-
-/// The 1-based rank of a percentile among `total` values. Integer arithmetic keeps it exact.
-fn nearest_rank(thousandths: u16, total: u64) -> u64 {
-    (u128::from(thousandths) * u128::from(total)).div_ceil(1_000).max(1) as u64
 }
 
 /// The items that are in the current window.
@@ -180,8 +256,7 @@ struct Distinct(HashMap<u64, i64>);
 
 impl WindowContents for Distinct {
     fn change(&mut self, items: &[RankedPoint], index: usize, sign: i64) {
-        let value = items[index].value;
-        let key = if value == 0.0 { 0 } else { value.to_bits() };
+        let key = distinct_key(items[index].value);
         let count = self.0.entry(key).or_default();
         *count += sign;
         if *count == 0 {

@@ -2,14 +2,18 @@
 
 use std::ops::Range;
 
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+
 use super::collector::{Budget, OverLimit, windows_holding};
 use super::fold::{Fold, Method, Partial};
 use super::increase::{IncreaseRule, Life};
-use super::ranked::{self, RankedPoint};
+use super::ranked::{GroupPoints, Pass};
+use super::sink::SeriesSink;
 use super::sliding::{Merge, SlidingFold};
 use super::sum::Sum;
 use crate::model::rounding::{difference, tidy};
-use crate::model::{Aggregate, Cell, Duration, Grid, Sample, SeriesPoints, Time, Window};
+use crate::model::{Aggregate, Duration, Grid, Group, Sample, SeriesPoints, Time, Window};
 use crate::trigger::{Steps, Term};
 
 /// Scales a step's `change` to a rate per `per`. `None` if a `counter` fell, or if no time elapsed to divide by.
@@ -40,62 +44,118 @@ pub(super) fn overlapping(windows: &[Window], times: &[i64]) -> Range<usize> {
     windows_holding(windows, Time(first)).start as usize..windows_holding(windows, Time(last)).end as usize
 }
 
-/// Each group's aggregate of the steps in each of `windows`, which are all of one length.
-pub fn aggregate(
-    term: &Term,
+/// Each group's aggregate of the steps in each window.
+pub struct StepAggregator<'a> {
     steps: Steps,
-    windows: &[Window],
-    mut series: Vec<SeriesPoints>,
+    aggregate: Aggregate,
+    /// How far before a window the older point of a step may lie.
+    reach: Duration,
+    windows: &'a [Window],
     budget: Budget,
-) -> Result<Grid, OverLimit> {
-    let has_rows = |series: &SeriesPoints| !overlapping(windows, &series.times).is_empty();
-    let is_increase = matches!(steps, Steps::Increase { .. });
-    series.retain(|series| has_rows(series) || (is_increase && series.heard.is_some()));
-    if !series.is_sorted_by_key(|series| &series.group) {
-        series.sort_by(|a, b| a.group.cmp(&b.group));
-    }
-    let by_group = || series.chunk_by(|a, b| a.group == b.group);
-    // Groups whose deltas have stopped take memory here, but must not use up the limit on groups.
-    budget.admit_groups(by_group().filter(|all| all.iter().any(has_rows)).count(), windows.len())?;
-    Budget { groups: usize::MAX, ..budget }.admit_groups(by_group().count(), windows.len())?;
-    let groups = by_group().map(|all| all[0].group.clone()).collect();
-    let by_group = series.chunk_by_mut(|a, b| a.group == b.group);
-    let cells = by_group.flat_map(|series| aggregate_group(term, steps, windows, series)).collect();
-    Ok(Grid { groups, windows: windows.len(), cells })
+    /// With whether each has rows.
+    groups: IndexMap<Group, bool, RandomState>,
+    groups_with_rows: usize,
+    /// By group and window.
+    partials: Vec<Partial>,
+    /// Likewise, for an increase: how far rounding may have moved it, and whether a sender of deltas was heard from.
+    extras: Vec<(f64, bool)>,
+    /// For an aggregate that needs every step.
+    points: Option<GroupPoints>,
 }
 
-fn aggregate_group(term: &Term, steps: Steps, windows: &[Window], series: &mut [SeriesPoints]) -> Vec<Cell> {
-    let aggregate = if term.is_histogram { Aggregate::Sum } else { term.calculation.aggregate() };
-    let method = Method::of(aggregate);
-    let mut partials = vec![Partial::default(); windows.len()];
-    let mut items = Vec::new();
-    // For each window: how far rounding may have moved an increase, and whether a sender of deltas was heard from.
-    let mut extras = vec![(0.0, false); if matches!(steps, Steps::Increase { .. }) { windows.len() } else { 0 }];
-    for series in series {
-        for index in overlapping(windows, &series.times) {
-            partials[index].has_rows |= !windows[index].locate(&series.times).is_empty();
-        }
-        let mut values = series.values.iter();
-        series.times.retain(|_| values.next().is_some_and(|value| !value.is_nan()));
-        series.values.retain(|value| !value.is_nan());
-        let stepper = Stepper { series, steps, reach: term.gap_look_back(windows[0].length()) };
-        if !extras.is_empty() {
-            stepper.note_extras(windows, &mut extras);
-        }
-        match method {
-            Method::Fold(fold) => stepper.fold_into(fold, windows, &mut partials),
-            Method::Ranked(_) => items.extend(stepper.items(windows)),
+impl<'a> StepAggregator<'a> {
+    /// The `windows` are all of one length.
+    pub fn new(term: &Term, steps: Steps, windows: &'a [Window], budget: Budget, pass: Pass) -> StepAggregator<'a> {
+        let aggregate = if term.is_histogram { Aggregate::Sum } else { term.calculation.aggregate() };
+        let (reach, (groups, groups_with_rows, partials, extras, points)) =
+            (term.gap_look_back(windows[0].length()), Default::default());
+        let mut aggregator = StepAggregator {
+            steps,
+            aggregate,
+            reach,
+            windows,
+            budget,
+            groups,
+            groups_with_rows,
+            partials,
+            extras,
+            points,
+        };
+        aggregator.start(pass);
+        aggregator
+    }
+
+    fn start(&mut self, pass: Pass) {
+        if let Method::Ranked(ranked) = Method::of(self.aggregate) {
+            let points = self.points.insert(GroupPoints::new(ranked, self.windows.len(), 0, pass));
+            self.groups.iter().for_each(|_| points.add_group());
         }
     }
-    let mut cells: Vec<Cell> =
-        partials.iter().zip(windows).map(|(partial, window)| partial.finish(aggregate, window.to)).collect();
-    for (cell, (error, is_heard)) in cells.iter_mut().zip(extras) {
-        (cell.value, cell.is_idle) = (tidy(cell.value, error), is_heard && cell.points == 0);
+
+    fn is_increase(&self) -> bool {
+        matches!(self.steps, Steps::Increase { .. })
     }
-    if let Method::Ranked(ranked) = method {
-        ranked::fill(ranked, items, &mut cells);
+
+    fn index_of(&mut self, group: &Group, has_rows: bool) -> Result<usize, OverLimit> {
+        let (count, windows) = (self.groups.len(), self.windows.len());
+        let index = match self.groups.last() {
+            Some((last, _)) if last.is_clone_of(group) => count - 1,
+            _ => self.groups.get_index_of(group).unwrap_or(count),
+        };
+        if index == count {
+            Budget { groups: usize::MAX, ..self.budget }.admit_groups(count + 1, windows)?;
+            self.groups.insert(group.clone(), false);
+            self.partials.resize((count + 1) * windows, Partial::default());
+            self.extras.resize(if self.is_increase() { self.partials.len() } else { 0 }, (0.0, false));
+            self.points.iter_mut().for_each(GroupPoints::add_group);
+        }
+        // Groups whose deltas have stopped take memory here, but must not use up the limit on groups.
+        if has_rows && !std::mem::replace(&mut self.groups[index], true) {
+            self.groups_with_rows += 1;
+            self.budget.admit_groups(self.groups_with_rows, windows)?;
+        }
+        Ok(index)
     }
-    cells
+
+    fn add_series(&mut self, mut series: SeriesPoints) -> Result<(), OverLimit> {
+        let (windows, near) = (self.windows, overlapping(self.windows, &series.times));
+        if near.is_empty() && !(self.is_increase() && series.heard.is_some()) {
+            return Ok(());
+        }
+        let group = self.index_of(&series.group, !near.is_empty())?;
+        let partials = &mut self.partials[group * windows.len()..];
+        near.for_each(|index| partials[index].has_rows |= !windows[index].locate(&series.times).is_empty());
+        series.keep_numbers();
+        let stepper = Stepper { series: &series, steps: self.steps, reach: self.reach };
+        if !self.extras.is_empty() {
+            stepper.note_extras(windows, &mut self.extras[group * windows.len()..]);
+        }
+        Fold::of(self.aggregate).into_iter().for_each(|fold| stepper.fold_into(fold, windows, partials));
+        self.points.iter_mut().for_each(|points| stepper.rank_into(points, group, windows));
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Grid {
+        let all = self.partials.iter().zip(self.windows.iter().cycle());
+        let mut cells = Vec::from_iter(all.map(|(partial, window)| partial.finish(self.aggregate, window.to)));
+        for (cell, (error, is_heard)) in cells.iter_mut().zip(self.extras) {
+            (cell.value, cell.is_idle) = (tidy(cell.value, error), is_heard && cell.points == 0);
+        }
+        if let Some(points) = &mut self.points {
+            cells.chunks_mut(self.windows.len()).enumerate().for_each(|(group, cells)| points.fill(group, &[], cells));
+        }
+        Grid::sorting(self.groups.into_keys().collect(), self.windows.len(), cells)
+    }
+}
+
+impl SeriesSink for StepAggregator<'_> {
+    fn add(&mut self, batch: Vec<SeriesPoints>, _: bool) -> Result<(), OverLimit> {
+        batch.into_iter().try_for_each(|series| self.add_series(series))
+    }
+
+    fn end_pass(&mut self) -> bool {
+        self.points.as_mut().and_then(GroupPoints::end_pass).map(|next| self.start(next)).is_some()
+    }
 }
 
 struct Stepper<'a> {
@@ -181,12 +241,13 @@ impl Stepper<'_> {
         }
     }
 
-    fn items(&self, windows: &[Window]) -> impl Iterator<Item = RankedPoint> {
-        (1..self.series.times.len()).filter_map(|index| {
-            let covering = windows_holding(windows, self.time(index));
-            let leaves = covering.end.min(windows_holding(windows, self.time(index - 1) + self.reach).end);
-            let item = RankedPoint { value: self.step(index)?.total(), weight: 1, enters: covering.start, leaves };
-            (item.enters < item.leaves).then_some(item)
-        })
+    fn rank_into(&self, points: &mut GroupPoints, group: usize, windows: &[Window]) {
+        for index in 1..self.series.times.len() {
+            let mut covering = windows_holding(windows, self.time(index));
+            covering.end = covering.end.min(windows_holding(windows, self.time(index - 1) + self.reach).end);
+            if let Some(step) = self.step(index).filter(|_| !covering.is_empty()) {
+                points.add(group, 0, &covering, step.total(), 1);
+            }
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Splits ticks into runs that fit in memory and within a server's limits, and reads one run at a time.
 
 use super::term::TermReader;
-use crate::engine::{Budget, Panes, Readings, TermValues};
+use crate::engine::{Budget, Fold, Panes, RANKED_POINT_BYTES, Readings, TermValues};
 use crate::model::{Limits, Time, Window};
 use crate::source::{Source, SourceError};
 use crate::trigger::{Measure, Promql, Trigger};
@@ -63,6 +63,13 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
         Runs { shared, ..self }
     }
 
+    /// Ticks share the work on a percentile or a distinct count only while its points are all in memory.
+    fn points_in_a_run(&self) -> usize {
+        let mut terms = self.measure.terms.iter();
+        let is_ranked = terms.any(|term| !term.is_histogram && Fold::of(term.calculation.aggregate()).is_none());
+        self.limits.points.min(if is_ranked { self.source.memory_for_read() / RANKED_POINT_BYTES } else { usize::MAX })
+    }
+
     pub async fn next(&mut self) -> Result<Option<Readings<'a>>, SourceError> {
         // Local sources never yield, so yield here to let a long read be cancelled.
         if self.is_long {
@@ -74,7 +81,7 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
             let budget = match count {
                 0 => return Ok(None),
                 1 => Budget::of_one_tick(self.limits),
-                _ => Budget { groups: usize::MAX, cells: self.max_cells, points: self.limits.points },
+                _ => Budget { groups: usize::MAX, cells: self.max_cells, points: self.points_in_a_run() },
             };
             match read(self.source, self.measure, self.waiting[..count].to_vec(), budget, self.shared).await {
                 // Servers have many limits, and word them in many ways, so any error may be for the length of the range.

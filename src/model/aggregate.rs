@@ -114,6 +114,13 @@ pub struct SeriesPoints {
 }
 
 impl SeriesPoints {
+    /// Drops the rows that have no number.
+    pub fn keep_numbers(&mut self) {
+        let mut values = self.values.iter();
+        self.times.retain(|_| values.next().is_some_and(|value| !value.is_nan()));
+        self.values.retain(|value| !value.is_nan());
+    }
+
     pub fn sort(&mut self) {
         if self.times.is_sorted_by(|a, b| a < b) {
             return;

@@ -28,6 +28,11 @@ impl Group {
         &self.0
     }
 
+    /// Approximate size in memory.
+    pub fn bytes(&self) -> usize {
+        64 + self.0.iter().map(|value| 48 + value.len()).sum::<usize>()
+    }
+
     /// Whether both share one allocation. This compares pointers, not text.
     #[inline]
     pub fn is_clone_of(&self, other: &Group) -> bool {

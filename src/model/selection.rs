@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Filter, Group, Value};
+use super::histogram::BOUND;
+use super::{Filter, Fingerprint, Group, Value};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Selection {
@@ -89,6 +90,13 @@ impl Selection {
     pub fn for_each_series(&self, series_by: Option<&[String]>) -> Selection {
         let by_series = BySeries { series_by: series_by.map(<[String]>::to_vec), without: Vec::new() };
         Selection { by_series: Some(by_series), ..self.clone() }
+    }
+
+    /// If each group is one bucket of a histogram, this is the same for all the buckets of that histogram.
+    pub fn histogram_of(&self, group: &Group) -> Option<Fingerprint> {
+        self.group_by.last().filter(|last| *last == BOUND && self.by_series.is_some())?;
+        let (named, labels) = group.values().split_at(self.group_by.len());
+        Some(Fingerprint::of((&named[..named.len() - 1], labels)))
     }
 
     /// The group that holds a group of [`Selection::for_each_series`], given that one's values.

@@ -54,9 +54,9 @@ impl Source for FileSource {
         ranges: &[Window],
         budget: Budget,
     ) -> Result<Vec<SeriesPoints>, SourceError> {
-        let mut scan = EventSeries::new(selection, series_by, ranges, budget);
+        let mut scan = EventSeries::new(selection, series_by, ranges, budget, self.memory_for_read());
         self.tables(ranges, scan.columns()).try_for_each(|table| scan.add(&table))?;
-        Ok(scan.finish())
+        Ok(scan.take_batch().0)
     }
 
     async fn extent(&self, _: &Selection) -> Result<Option<Window>, SourceError> {

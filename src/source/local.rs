@@ -7,11 +7,11 @@ use async_trait::async_trait;
 
 use super::ending::{self, Members, TARGET, Targets};
 use super::scan::{
-    EventAggregator, EventSeries, Increases, SampleAggregator, SeriesPlan, add_stored_events, fill_panes,
-    for_each_label_value, sample_series,
+    EventAggregator, EventSeries, Increases, SampleAggregator, SampleSeries, SeriesPlan, add_stored_events, fill_panes,
+    for_each_label_value,
 };
 use super::{KnownNames, Source, SourceError, markers};
-use crate::engine::{Budget, Collector, Downtime, IncreaseRule, Panes};
+use crate::engine::{Budget, Collector, Downtime, IncreaseRule, Panes, Pass, SeriesSink};
 use crate::model::wording::quote;
 use crate::model::{Aggregate, Grid, Group, Selection, SeriesPoints, Time, Window};
 use crate::store::{Metric, Snapshot, Store, StoreError};
@@ -21,6 +21,8 @@ use crate::trigger::Term;
 const FEW_WINDOWS: usize = 16;
 /// That holds the points in memory, so it is done only up to this many.
 const FEW_POINTS: u64 = 1 << 19;
+
+type Planned = (Arc<SeriesPlan>, Arc<Metric>);
 
 pub struct LocalSource {
     store: Arc<Store>,
@@ -52,27 +54,14 @@ impl LocalSource {
         SeriesPlan::get(&self.store, metric, selection, ranges)
     }
 
-    /// Adds the samples of every metric as rows whose calculated column is one of their labels.
-    fn add_labels(
-        &self,
-        selection: &Selection,
-        ranges: &[Window],
-        to: &mut EventAggregator,
-    ) -> Result<(), SourceError> {
-        let label = selection.column.as_deref().unwrap_or_default();
-        for metric in self.store.metrics(&selection.dataset) {
-            self.store
-                .snapshot(&metric.dataset, Some(&metric.name))
-                .require_intact(ranges)
-                .map_err(StoreError::from)?;
-            let plan =
-                self.plan(&metric, &Selection { column: Some(metric.name.clone()), ..selection.clone() }, ranges);
-            if !plan.series.is_empty() {
-                let add = |group: &Group, value: &str, times: &[i64]| to.add_text(group, value, times);
-                for_each_label_value((&self.store, &metric), &plan, (label, ranges), add)?;
-            }
-        }
-        Ok(())
+    /// The metrics whose samples count as rows if the calculated column is one of their labels.
+    fn with_label(&self, selection: &Selection, ranges: &[Window]) -> Result<Vec<Planned>, StoreError> {
+        let all = self.store.metrics(&selection.dataset).into_iter().map(|metric| {
+            self.store.snapshot(&metric.dataset, Some(&metric.name)).require_intact(ranges)?;
+            let of_metric = Selection { column: Some(metric.name.clone()), ..selection.clone() };
+            Ok((self.plan(&metric, &of_metric, ranges), metric))
+        });
+        all.collect()
     }
 }
 
@@ -89,25 +78,34 @@ impl Source for LocalSource {
         let ranges = Window::join(windows.iter().copied());
         snapshot.require_intact(&ranges).map_err(StoreError::from)?;
         let planned = snapshot.metric.as_ref().map(|metric| (metric, self.plan(metric, selection, &ranges)));
-        let (collector, groups) = match &planned {
-            Some((metric, plan)) => {
-                let samples =
-                    SampleAggregator::read((&self.store, metric), plan, (aggregate, windows, &ranges), budget)?;
-                if snapshot.events.is_none() {
-                    return Ok(samples.finish());
+        let with_label = if snapshot.is_label { self.with_label(selection, &ranges)? } else { Vec::new() };
+        let (store, label) = (&*self.store, selection.column.as_deref().unwrap_or_default());
+        let mut pass = Pass::first(self.memory_for_read());
+        loop {
+            let (collector, groups) = match &planned {
+                Some((metric, plan)) => {
+                    let mut samples =
+                        SampleAggregator::read((store, metric), plan, (aggregate, windows, &ranges), budget, &pass)?;
+                    if snapshot.events.is_none() {
+                        let Some(next) = samples.collector.end_pass() else { return Ok(samples.finish()) };
+                        pass = next;
+                        continue;
+                    }
+                    samples.into_parts()
                 }
-                samples.into_parts()
+                None => (Collector::in_pass(aggregate, windows, budget, pass), Vec::new()),
+            };
+            let mut aggregator = EventAggregator::continuing(selection, aggregate, windows, collector, &groups);
+            for (plan, metric) in with_label.iter().filter(|(plan, _)| !plan.series.is_empty()) {
+                let add = |group: &Group, value: &str, times: &[i64]| aggregator.add_text(group, value, times);
+                for_each_label_value((store, metric), plan, (label, &ranges), add)?;
             }
-            None => (Collector::new(aggregate, windows, budget), Vec::new()),
-        };
-        let mut aggregator = EventAggregator::continuing(selection, aggregate, windows, collector, &groups);
-        if snapshot.is_label {
-            self.add_labels(selection, &ranges, &mut aggregator)?;
+            if let Some(events) = &snapshot.events {
+                add_stored_events(store, events, &mut aggregator)?;
+            }
+            let Some(next) = aggregator.collector.end_pass() else { return Ok(aggregator.finish()) };
+            pass = next;
         }
-        if let Some(events) = &snapshot.events {
-            add_stored_events(&self.store, events, &mut aggregator)?;
-        }
-        Ok(aggregator.finish())
     }
 
     fn increases(
@@ -125,7 +123,8 @@ impl Source for LocalSource {
             // Each window costs time and memory for each member, and a plan has every active series.
             plan = Arc::new(plan.narrowed(metric, selection, &ranges));
             let (all, budget) = (Window::widen(&ranges, rule.look_back()), Budget { groups: usize::MAX, ..budget });
-            let counts = SampleAggregator::read((store, metric), &plan, (Aggregate::Count, &all, &all), budget);
+            let counts =
+                SampleAggregator::read((store, metric), &plan, (Aggregate::Count, &all, &all), budget, &Pass::ONLY);
             let count = counts.map(|counts| counts.finish().cells.iter().map(|cell| u64::from(cell.points)).sum());
             if count.is_ok_and(|count: u64| count <= FEW_POINTS) {
                 return Ok(None);
@@ -152,22 +151,45 @@ impl Source for LocalSource {
         ranges: &[Window],
         budget: Budget,
     ) -> Result<Vec<SeriesPoints>, SourceError> {
-        let snapshot = self.snapshot(selection)?;
+        let mut all = Vec::new();
+        self.points_into(selection, series_by, ranges, budget, &mut all).await?;
+        Ok(all)
+    }
+
+    async fn points_into(
+        &self,
+        selection: &Selection,
+        series_by: Option<&[String]>,
+        ranges: &[Window],
+        budget: Budget,
+        sink: &mut dyn SeriesSink,
+    ) -> Result<(), SourceError> {
+        let (store, snapshot) = (&*self.store, self.snapshot(selection)?);
         snapshot.require_intact(ranges).map_err(StoreError::from)?;
-        let mut series = match &snapshot.metric {
-            Some(metric) => {
-                sample_series((&self.store, metric), &self.plan(metric, selection, ranges), ranges, budget)?
+        let planned = snapshot.metric.as_deref().map(|metric| (metric, self.plan(metric, selection, ranges)));
+        loop {
+            if let Some((metric, plan)) = &planned {
+                let samples = SampleSeries { store, metric, plan, selection, ranges, budget };
+                samples.add_to(sink, snapshot.events.is_none())?;
             }
-            None => Vec::new(),
-        };
-        if let Some(events) = &snapshot.events {
-            let mut scan = EventSeries::new(selection, series_by, ranges, budget);
-            self.store
-                .read_events(events, ranges, &scan.columns(), |table| scan.add(table).map_err(SourceError::from))?;
-            let of_samples = std::mem::replace(&mut series, scan.finish());
-            series.splice(..0, of_samples);
+            let mut scan = EventSeries::new(selection, series_by, ranges, budget, self.memory_for_read());
+            while let Some(events) = snapshot.events.as_ref().filter(|_| !sink.is_done()) {
+                store
+                    .read_events(events, ranges, &scan.columns(), |table| scan.add(table).map_err(SourceError::from))?;
+                let (batch, is_last) = scan.take_batch();
+                sink.add(batch, is_last)?;
+                if is_last {
+                    break;
+                }
+            }
+            if !sink.end_pass() {
+                return Ok(());
+            }
         }
-        Ok(series)
+    }
+
+    fn memory_for_read(&self) -> usize {
+        self.store.memory_for_read()
     }
 
     async fn extent(&self, selection: &Selection) -> Result<Option<Window>, SourceError> {

@@ -21,7 +21,7 @@ pub use config::{RawSource, read_sources};
 pub use file::FileSource;
 pub use local::LocalSource;
 
-use crate::engine::{Budget, Downtime, IncreaseRule, OverLimit, Panes};
+use crate::engine::{Budget, Downtime, IncreaseRule, OverLimit, Panes, SeriesSink};
 use crate::model::{Aggregate, Grid, Group, ResultSeries, Selection, SeriesPoints, Time, Window};
 use crate::store::StoreError;
 use crate::trigger::Term;
@@ -91,6 +91,24 @@ pub trait Source: Send + Sync {
         ranges: &[Window],
         budget: Budget,
     ) -> Result<Vec<SeriesPoints>, SourceError>;
+
+    /// Gives `sink` what [`Source::points`] returns, in batches of up to [`Source::memory_for_read`].
+    async fn points_into(
+        &self,
+        selection: &Selection,
+        series_by: Option<&[String]>,
+        ranges: &[Window],
+        budget: Budget,
+        sink: &mut dyn SeriesSink,
+    ) -> Result<(), SourceError> {
+        Ok(sink.add(self.points(selection, series_by, ranges, budget).await?, true)?)
+    }
+
+    /// How many bytes of single points one read may hold. A source that has a bound reads its rows again and again to
+    /// keep to it, and so must also go on for as long as [`SeriesSink::end_pass`] asks for that.
+    fn memory_for_read(&self) -> usize {
+        usize::MAX
+    }
 
     fn speaks_promql(&self) -> bool {
         false

@@ -136,7 +136,7 @@ pub enum FullLimit {
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     pub limits: Limits,
-    /// Bytes for heads and decoded blocks together.
+    /// Bytes for heads, decoded blocks and the single points of a read together.
     pub memory: usize,
     /// The head is sealed when it holds about this many samples.
     pub seal_samples: usize,
@@ -155,6 +155,7 @@ struct Shared {
     catalog: RwLock<Catalog>,
     blocks: Blocks,
     plans: Cache<Fingerprint>,
+    memory_for_read: usize,
     uptime: RwLock<Uptime>,
     /// When each last refused a row.
     full_limits: Mutex<BTreeMap<FullLimit, Time>>,
@@ -166,6 +167,7 @@ impl Shared {
             catalog: RwLock::new(loaded.catalog),
             blocks: Blocks::new(reader, loaded.has_checksums, options.memory / 2),
             plans: Cache::new(PLAN_CACHE_BYTES),
+            memory_for_read: options.memory / 4,
             uptime: RwLock::new(loaded.uptime),
             full_limits: Mutex::default(),
         };
@@ -277,6 +279,11 @@ impl Store {
         ranges: &[Window],
     ) -> Result<Vec<Points>, StoreError> {
         self.shared.blocks.read_points(metric, kind, indices, ranges)
+    }
+
+    /// How many bytes of single points one read may hold.
+    pub fn memory_for_read(&self) -> usize {
+        self.shared.memory_for_read
     }
 
     /// A place for what readers work out from the lists of series. It does not count towards [`Options::memory`].

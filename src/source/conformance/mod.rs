@@ -3,6 +3,7 @@
 #[cfg(unix)]
 mod awkward;
 mod bare;
+mod bounded;
 mod cached;
 #[cfg(unix)]
 #[path = "../../../tests/product/support/engines.rs"]
@@ -235,7 +236,8 @@ async fn stored(rng: &mut Rng, folder: &std::path::Path, rows: &[Row], batch: fn
     let options = Options {
         seal_samples: rng.usize(20..400),
         seal_events: rng.usize(20..400),
-        ..Options::new(Limits::default(), 32 << 20)
+        // With little memory, single points are read in several batches or passes.
+        ..Options::new(Limits::default(), [2 << 10, 12 << 10, 32 << 20][rng.usize(..3)])
     };
     let mut store = Store::open(folder, options).unwrap();
     for rows in rows.chunks(rng.usize(15..120)) {

@@ -1,6 +1,5 @@
-//! Aggregates and series from tables of events.
+//! Aggregates from tables of events.
 
-use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use indexmap::IndexSet;
 
@@ -8,17 +7,17 @@ use super::keys::RowKeys;
 use super::matching::matching_rows;
 use super::text_cells::TextCells;
 use crate::engine::{Budget, Collector, MatchedRow, OverLimit, Partial};
-use crate::model::{Aggregate, Column, Dictionary, Fingerprint, Grid, Group, Selection, SeriesPoints, Value, Window};
+use crate::model::{Aggregate, Column, Grid, Group, Selection, Value, Window};
 use crate::store::{Columns, EventTable, Others};
 
-fn needed_columns<'a>(selection: &'a Selection, more: &'a [String], all_text: bool) -> Columns<'a> {
+pub(super) fn needed_columns<'a>(selection: &'a Selection, more: &'a [String], all_text: bool) -> Columns<'a> {
     let named = selection.label_columns().chain(selection.column.as_deref()).chain(more.iter().map(String::as_str));
     let others = if all_text || selection.groups_by_all_text() { Others::WithText } else { Others::None };
     Columns { named: named.collect(), others }
 }
 
 /// Tells the groups of one table's rows.
-struct Grouping<'a> {
+pub(super) struct Grouping<'a> {
     table: &'a EventTable<'a>,
     selection: &'a Selection,
     /// The labels that `series_by` names, or else those of each row.
@@ -27,14 +26,14 @@ struct Grouping<'a> {
 }
 
 impl<'a> Grouping<'a> {
-    fn new(table: &'a EventTable, selection: &'a Selection) -> Grouping<'a> {
+    pub(super) fn new(table: &'a EventTable, selection: &'a Selection) -> Grouping<'a> {
         let is_label =
             |name: &str| selection.groups_by_all_text() && !selection.series_columns([name].into_iter()).is_empty();
         let (named, cells) = (selection.series_columns([].into_iter()), TextCells::new(table, is_label));
         Grouping { table, selection, named, cells }
     }
 
-    fn keys<'r>(&self, rows: &'r [u32]) -> RowKeys<'r> {
+    pub(super) fn keys<'r>(&self, rows: &'r [u32]) -> RowKeys<'r> {
         let mut keys = RowKeys::new(rows);
         let names = self.selection.group_by.iter().map(String::as_str).chain(self.named.iter().copied());
         names.filter_map(|name| self.table.column(name)).for_each(|column| keys.split_by(column, false));
@@ -42,7 +41,7 @@ impl<'a> Grouping<'a> {
         keys
     }
 
-    fn group(&self, row: usize) -> Group {
+    pub(super) fn group(&self, row: usize) -> Group {
         let cells = self.cells.of_row(row);
         let labels = Vec::from_iter(self.named.iter().copied().chain(cells.iter().map(|(name, _)| *name)));
         self.selection.group_of_event(&labels, |name| match cells.binary_search_by_key(&name, |cell| cell.0) {
@@ -58,11 +57,9 @@ pub struct EventAggregator<'a> {
     pub(super) aggregate: Aggregate,
     pub(super) ranges: Vec<Window>,
     pub(super) windows: usize,
-    pub(super) collector: Collector<'a>,
+    pub collector: Collector<'a>,
     /// In the collector's order.
     groups: IndexSet<Group, RandomState>,
-    /// Assigns a number to each text of a distinct count.
-    words: Dictionary,
 }
 
 impl<'a> EventAggregator<'a> {
@@ -84,8 +81,7 @@ impl<'a> EventAggregator<'a> {
         groups: &[Group],
     ) -> EventAggregator<'a> {
         let (ranges, groups) = (Window::join(windows.iter().copied()), groups.iter().cloned().collect());
-        let words = Dictionary::default();
-        EventAggregator { selection, aggregate, ranges, windows: windows.len(), collector, groups, words }
+        EventAggregator { selection, aggregate, ranges, windows: windows.len(), collector, groups }
     }
 
     pub fn columns(&self) -> Columns<'a> {
@@ -112,7 +108,7 @@ impl<'a> EventAggregator<'a> {
         }
         let (selection, grouping) = (self.selection, Grouping::new(table, self.selection));
         let groups = grouping.keys(rows).resolve(|row| self.slot(&grouping.group(row)))?;
-        let (collector, words) = (&mut self.collector, &mut self.words);
+        let collector = &mut self.collector;
         let absent = Column::default();
         use Aggregate::*;
         match (selection.column.as_ref().map(|name| table.column(name).unwrap_or(&absent)), self.aggregate) {
@@ -120,11 +116,15 @@ impl<'a> EventAggregator<'a> {
             (Some(column), Count) => collect(collector, table, rows, &groups, |row| column.value(row).map(|_| 0.0)),
             (Some(column), CountDistinct) => {
                 let mut by_code = vec![None; column.dictionary.len()];
+                let code = |row: usize| column.codes[row] as usize - 1;
+                for row in rows.iter().map(|&row| row as usize) {
+                    if let Some(Value::Text(text)) = column.value(row) {
+                        by_code[code(row)].get_or_insert_with(|| collector.value_of_text(text));
+                    }
+                }
                 collect(collector, table, rows, &groups, |row| match column.value(row)? {
                     Value::Number(number) => Some(number),
-                    Value::Text(text) => {
-                        Some(*by_code[column.codes[row] as usize - 1].get_or_insert_with(|| distinct_key(text, words)))
-                    }
+                    Value::Text(_) => by_code[code(row)]?,
                 });
             }
             (Some(column), Sum | Avg | Min | Max | Last | Percentile(_) | IdleFor { .. }) => {
@@ -140,7 +140,7 @@ impl<'a> EventAggregator<'a> {
         use Aggregate::*;
         let value = match self.aggregate {
             Count => Some(0.0),
-            CountDistinct => Some(distinct_key(value, &mut self.words)),
+            CountDistinct => self.collector.value_of_text(value),
             Sum | Avg | Min | Max | Last | Percentile(_) | IdleFor { .. } => Value::Text(value).quantity(),
         };
         for &time in times {
@@ -158,15 +158,6 @@ impl<'a> EventAggregator<'a> {
     pub fn finish(self) -> Grid {
         Grid::sorting(self.groups.into_iter().collect(), self.windows, self.collector.finish())
     }
-}
-
-/// Maps `text` to a float for a distinct count: its numeric value, or a NaN whose payload is its index in `words`.
-fn distinct_key(text: &str, words: &mut Dictionary) -> f64 {
-    if let Value::Number(number) = Value::from_spelling(text) {
-        return number;
-    }
-    let place = words.get_index_of(text).unwrap_or_else(|| words.insert_full(text.into()).0);
-    f64::from_bits(f64::NAN.to_bits() | place as u64)
 }
 
 #[inline]
@@ -193,78 +184,5 @@ fn collect(
         });
         collector.add_points(pane, points);
         start += length;
-    }
-}
-
-/// Accumulates the points of each series, one table at a time.
-pub struct EventSeries<'a> {
-    selection: &'a Selection,
-    series_by: Option<&'a [String]>,
-    ranges: &'a [Window],
-    budget: Budget,
-    points: usize,
-    series: Vec<SeriesPoints>,
-    /// Into `series`, by the group and the values that identify a series.
-    places: HashMap<Fingerprint, u32>,
-    /// Each once, for its series to share.
-    groups: IndexSet<Group, RandomState>,
-}
-
-impl<'a> EventSeries<'a> {
-    pub fn new(
-        selection: &'a Selection,
-        series_by: Option<&'a [String]>,
-        ranges: &'a [Window],
-        budget: Budget,
-    ) -> EventSeries<'a> {
-        let (points, series, places, groups) = Default::default();
-        EventSeries { selection, series_by, ranges, budget, points, series, places, groups }
-    }
-
-    pub fn columns(&self) -> Columns<'a> {
-        needed_columns(self.selection, self.series_by.unwrap_or_default(), self.series_by.is_none())
-    }
-
-    pub fn add(&mut self, table: &EventTable) -> Result<(), OverLimit> {
-        let selection = self.selection;
-        let rows = matching_rows(table, &selection.clauses, self.ranges);
-        self.points += rows.len();
-        self.budget.admit_points(self.points)?;
-
-        let (grouping, named) = (Grouping::new(table, selection), self.series_by.unwrap_or_default());
-        let is_label = |name: &str| self.series_by.is_none() && selection.column.as_deref() != Some(name);
-        let (labels, mut keys) = (TextCells::new(table, is_label), grouping.keys(&rows));
-        named.iter().filter_map(|name| table.column(name)).for_each(|column| keys.split_by(column, false));
-        labels.split(&mut keys);
-        let places = keys.resolve(|row| {
-            let text = |name: &String| Some(table.column(name)?.value(row)?.text());
-            let texts = Vec::from_iter(named.iter().map(|name| text(name).unwrap_or_default()));
-            let (group, _) = self.groups.insert_full(grouping.group(row));
-            let place = self.places.entry(Fingerprint::of((group, texts, labels.of_row(row)))).or_insert_with(|| {
-                // Where events have a unique id, each is a series of one point.
-                let (times, values) = (Vec::with_capacity(1), Vec::with_capacity(1));
-                self.series.push(SeriesPoints {
-                    group: self.groups[group].clone(),
-                    times,
-                    values,
-                    ..Default::default()
-                });
-                self.series.len() as u32 - 1
-            });
-            Ok::<_, OverLimit>(*place as usize)
-        })?;
-
-        let column = selection.column.as_ref().and_then(|name| table.column(name));
-        for (&row, place) in rows.iter().zip(places) {
-            let series = &mut self.series[place as usize];
-            series.times.push(table.times[row as usize]);
-            series.values.push(column.and_then(|column| column.quantity(row as usize)).unwrap_or(f64::NAN));
-        }
-        Ok(())
-    }
-
-    pub fn finish(mut self) -> Vec<SeriesPoints> {
-        self.series.iter_mut().for_each(SeriesPoints::sort);
-        self.series
     }
 }

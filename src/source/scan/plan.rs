@@ -35,8 +35,8 @@ impl Cached for SeriesPlan {
     const KEPT_FOR: Duration = Duration::minutes(6);
 
     fn bytes(&self) -> usize {
-        let texts = self.groups.iter().flat_map(Group::values).map(|value| 32 + value.len());
-        24 * self.series.len() + 256 * self.value_clauses.len() + 64 * self.groups.len() + texts.sum::<usize>()
+        let groups: usize = self.groups.iter().map(Group::bytes).sum();
+        24 * self.series.len() + 256 * self.value_clauses.len() + groups
     }
 }
 
@@ -132,7 +132,7 @@ impl SeriesPlan {
     }
 
     /// The members, ordered by group and then by id.
-    pub fn by_group(&self) -> &[u32] {
+    fn by_group(&self) -> &[u32] {
         self.by_group.get_or_init(|| {
             let mut members = Vec::from_iter(0..self.series.len() as u32);
             members.sort_by_key(|&member| self.group_of[member as usize]);

@@ -1,9 +1,8 @@
-//! Aggregates and series from the samples of one metric.
+//! Aggregates from the samples of one metric.
 
-use super::lives::{read_heard, read_marks};
 use super::plan::SeriesPlan;
-use crate::engine::{Budget, Collector, OverLimit, Panes, Run, RunSummary};
-use crate::model::{Aggregate, Grid, Group, SeriesPoints, Window};
+use crate::engine::{Budget, Collector, OverLimit, Panes, Pass, Run, RunSummary};
+use crate::model::{Aggregate, Grid, Group, Window};
 use crate::source::SourceError;
 use crate::store::{Metric, RunVisitor, Store, StoreError};
 
@@ -13,7 +12,7 @@ const NO_SLOT: u32 = u32::MAX;
 pub struct SampleAggregator<'a> {
     plan: &'a SeriesPlan,
     windows: usize,
-    collector: Collector<'a>,
+    pub collector: Collector<'a>,
     /// For each of the plan's groups, its index in the collector. It gets one with its first run, so that groups whose
     /// series have ended do not count towards the limit.
     slots: Vec<u32>,
@@ -27,9 +26,11 @@ impl<'a> SampleAggregator<'a> {
         plan: &'a SeriesPlan,
         (aggregate, windows, ranges): (Aggregate, &'a [Window], &[Window]),
         budget: Budget,
+        pass: &Pass,
     ) -> Result<SampleAggregator<'a>, SourceError> {
         let aggregator = plan.scan(rows, &plan.series, ranges, || {
-            let (mut collector, slots) = (Collector::new(aggregate, windows, budget), vec![NO_SLOT; plan.groups.len()]);
+            let mut collector = Collector::in_pass(aggregate, windows, budget, pass.clone());
+            let slots = vec![NO_SLOT; plan.groups.len()];
             collector.reserve(plan.groups.len());
             SampleAggregator { plan, windows: windows.len(), collector, slots, outcome: Ok(()) }
         })?;
@@ -121,53 +122,6 @@ impl<F: FnMut(usize, Run) -> Result<(), OverLimit>> RunVisitor for Within<'_, F>
     fn is_done(&self) -> bool {
         self.outcome.is_err()
     }
-}
-
-/// Holds the points in the ranges, up to the budget.
-struct PointReader<'a> {
-    ranges: &'a [Window],
-    all: Vec<(Vec<i64>, Vec<f64>)>,
-    count: usize,
-    budget: Budget,
-}
-
-impl RunVisitor for PointReader<'_> {
-    fn take_run(&mut self, member: usize, run: Run) {
-        for part in run.parts_within(self.ranges) {
-            self.count += part.times.len();
-            if !self.is_done() {
-                self.all[member].0.extend_from_slice(part.times);
-                self.all[member].1.extend_from_slice(part.values);
-            }
-        }
-    }
-
-    fn is_done(&self) -> bool {
-        self.budget.admit_points(self.count).is_err()
-    }
-}
-
-/// The points in `ranges` of each series that has any, and each delta whose process was heard from.
-pub fn sample_series(
-    rows @ (_, metric): (&Store, &Metric),
-    plan: &SeriesPlan,
-    ranges: &[Window],
-    budget: Budget,
-) -> Result<Vec<SeriesPoints>, SourceError> {
-    let reader = || PointReader { ranges, all: vec![Default::default(); plan.series.len()], count: 0, budget };
-    let PointReader { mut all, count, .. } = plan.scan(rows, &plan.series, ranges, reader)?;
-    budget.admit_points(count)?;
-    let (mut marks, heard) = (read_marks(rows, &plan.series, ranges, true)?, read_heard(rows, ranges, true)?);
-    let series = plan.by_group().iter().filter_map(|&member| {
-        let (member, (times, values)) = (member as usize, std::mem::take(&mut all[member as usize]));
-        let stored = metric.series.at(plan.series[member].index);
-        let heard = stored.process().filter(|_| stored.is_delta()).and_then(|id| heard.get(id)).cloned();
-        (!times.is_empty() || heard.is_some()).then(|| {
-            let (group, marks) = (plan.group(member).clone(), marks.remove(&member).unwrap_or_default());
-            SeriesPoints { group, is_delta: stored.is_delta(), times, values, marks, heard }
-        })
-    });
-    Ok(series.collect())
 }
 
 /// Calls `visit` with the group, the value of `label` and the times of the matching samples that have that label.

@@ -30,11 +30,8 @@ impl Cached for Summary {
     const KEPT_FOR: Duration = Duration::minutes(15);
 
     fn bytes(&self) -> usize {
-        let texts = self.groups.iter().flat_map(Group::values).map(|value| 48 + value.len());
-        16 * self.pieces.len()
-            + size_of::<Partial>() * self.partials.len()
-            + 64 * self.groups.len()
-            + texts.sum::<usize>()
+        let groups: usize = self.groups.iter().map(Group::bytes).sum();
+        16 * self.pieces.len() + size_of::<Partial>() * self.partials.len() + groups
     }
 }
 
