@@ -83,17 +83,16 @@ pub fn read_sample_block(bytes: &[u8], max_rows: usize) -> Option<SampleBlock> {
     let mut steps = input.numbers::<i64>(max_rows)?.into_iter();
     let values = input.numbers::<f64>(max_rows)?;
     let is_valid = headers.is_sorted_by(|left, right| left.0 < right.0) && values.iter().all(|value| value.is_finite());
-    let (mut block, mut times) = (SampleBlock::with_values(values), Vec::new());
-    for &(id, count, mut time) in &headers {
-        times.clear();
+    let block = SampleBlock::new(values, headers.len(), |position, times| {
+        let (id, count, mut time) = headers[position];
         times.push(time);
         for _ in 1..count {
             time = Some(time.wrapping_add(steps.next()?)).filter(|&next| next > time)?;
             times.push(time);
         }
-        block.add_series(id, &times);
-    }
-    block.finish().filter(|_| is_valid && steps.next().is_none())
+        Some(id)
+    });
+    block.filter(|_| is_valid && steps.next().is_none())
 }
 
 pub fn write_event_batch(events: &Events) -> Vec<u8> {

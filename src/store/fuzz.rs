@@ -17,7 +17,8 @@ pub fn run(input: &[u8]) -> bool {
             .map(|samples| assert!(samples.iter().all(|(_, sample)| sample.value.is_finite()))),
         1 => format::read_sample_block(blob, ROWS).map(|block| {
             for (position, summary) in block.summarise().runs.iter().enumerate() {
-                let run = block.run(position, summary.shape);
+                let mut buffer = Vec::new();
+                let run = block.run(position, summary.shape, &mut buffer);
                 assert!(!run.times.is_empty() && run.times.is_sorted(), "times are out of order");
                 assert!(run.values.iter().all(|value| value.is_finite()));
             }

@@ -59,7 +59,7 @@ impl Points {
 
     /// Keeps the memory, if most of it was used.
     fn clear(&mut self) {
-        if self.times.len() < self.times.capacity() / 2 {
+        if self.times.len() < self.times.capacity() * 3 / 4 {
             *self = Points::default();
         }
         self.times.clear();

@@ -105,6 +105,7 @@ impl Blocks {
             _ => Window::spanning(Time(first), Time(last)).overlaps_any(ranges),
         };
         let (track, latest) = (metric.track(kind), ranges.last().copied().unwrap_or(Window::EMPTY));
+        let mut buffer = Vec::new();
         for (position, block) in track.blocks.iter().enumerate().filter(|(_, block)| block.span.overlaps_any(ranges)) {
             if visitor.is_done() && order.is_sound() {
                 return Ok(());
@@ -127,10 +128,8 @@ impl Blocks {
                     empty => empty.insert(self.samples(metric, kind, block, decoded.take())?),
                 };
                 // Series that are read together are mostly stored together, and have much the same times.
-                if let Some(ahead) = summary.runs.get(place + PREFETCH_DISTANCE) {
-                    prefetch::<V>(samples.run(place + PREFETCH_DISTANCE, ahead.shape), ends, latest);
-                }
-                give(treatment, order, visitor, (member, position), samples.run(place, run.shape));
+                samples.prefetch(place + PREFETCH_DISTANCE);
+                give(treatment, order, visitor, (member, position), samples.run(place, run.shape, &mut buffer));
             }
         }
         for (member, place) in series.iter().enumerate().take_while(|_| !track.head.is_unused()) {
@@ -184,13 +183,12 @@ fn prefetch<V: RunVisitor>(run: Run, (first, last): (i64, i64), range: Window) {
     let end = run.times.len() - 1;
     let (from, per_nanosecond) = (range.from.0.saturating_sub(first), end as f32 / last.saturating_sub(first) as f32);
     let start = if from > 0 { ((from as f32 * per_nanosecond) as u32 as usize).min(end) } else { 0 };
-    for index in [0, start, start + PER_LINE, end] {
-        prefetch_index(run.times, index.min(end));
-    }
     let lines = if V::READS_EVERY_VALUE { MOST_LINES } else { 2 };
-    (0..lines.min((end - start).div_ceil(PER_LINE)))
-        .for_each(|line| prefetch_index(run.values, start + line * PER_LINE));
-    prefetch_index(run.values, end);
+    let within = (start..end).step_by(PER_LINE).take(lines);
+    for index in [0, end].into_iter().chain(within) {
+        prefetch_index(run.times, index);
+        prefetch_index(run.values, index);
+    }
 }
 
 /// The position in both lists of each series that is in both. Whichever list is behind skips ahead by a search, so a
