@@ -9,6 +9,7 @@ from engines import Engine
 from workload import INTERVAL, Workload, send
 
 MEASURED_SECONDS = 30
+ALERTS_ARRIVE_WITHIN = 90
 missed: list[str] = []
 
 
@@ -78,6 +79,10 @@ def run(engines: list[Engine], new_workload: Callable[[], Workload], settle: int
         while not all(engine.is_settled() for engine in engines):
             feed_until(feeds, time.time() + 1)
         expected = [feed.workload.jump(rules) for feed in feeds]
+        # Sending the first notifications is no part of a steady state. The scenario `storm` measures that.
+        deadline = time.time() + ALERTS_ARRIVE_WITHIN
+        while time.time() < deadline and [engine.hook.firing for engine in engines] != expected:
+            feed_until(feeds, time.time() + 1)
         results = []
         for feed, alerts, (microseconds, evaluations) in zip(feeds, expected, measure(feeds, settle), strict=True):
             engine, workload = feed.engine, feed.workload

@@ -72,16 +72,24 @@ def scale() -> None:
 
 
 def long_read() -> None:
-    cap = 32
+    """Each calculation runs in a process of its own, so that the peak is its own too."""
+    cap, workload = 32, Rates(counters=1, hosts=1_000, minutes=49 * 60)
+    rule = workload.rules()[0]
     with Ratewatch(memory_mib=cap) as engine:
-        feed = Feed(engine, Rates(counters=1, hosts=1_000, minutes=49 * 60))
-        before = engine.peak_mib()
-        rule = feed.workload.rules()[0]
-        engine.load([rule.trigger() | {"calculate": f"AVG({rule.group})", "duration": "2d"}])
-        [(microseconds, _)] = measure([feed])
-        print(f"  a two-day AVG of {feed.workload.samples:,} samples: {microseconds:,.0f} us an evaluation")
-        print(f"  the process peaked at {before:.0f} MiB without it, and at {engine.peak_mib():.0f} with it")
-        judge("MiB that it added to the peak", added := engine.peak_mib() - before, added < cap, f"{cap}")
+        Feed(engine, workload)
+        print(f"  two days of {workload.samples:,} samples, with memory_mib: {cap}")
+        for name in ["AVG", "INCREASE", "P99", "COUNT_DISTINCT", "CHANGES", "SLOPE"]:
+            engine.kill()
+            engine.write("t.yaml", [])
+            engine.start()
+            before, cpu = engine.peak_mib(), engine.cpu_seconds()
+            # A name of its own has no ticks to catch up.
+            engine.load([rule.trigger() | {"name": name, "calculate": f"{name}({rule.group})", "duration": "2d"}])
+            while not engine.evaluations():
+                time.sleep(0.2)
+            added, seconds = engine.peak_mib() - before, engine.cpu_seconds() - cpu
+            what = f"{name}, {seconds:.1f} s of CPU when cold; MiB that it added to {before:.0f}"
+            judge(what, added, added < cap, f"{cap}")
 
 
 def day() -> None:

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::model::{Duration, Time};
@@ -26,5 +27,13 @@ impl Clock {
     /// Waits for `duration`. Returns false, at once, if the service is stopping.
     pub async fn sleep(&self, duration: Duration) -> bool {
         self.stop.run_until_cancelled(tokio::time::sleep(duration.to_std())).await.is_some()
+    }
+
+    /// Like [`Clock::sleep`], but a change of `value` ends the wait early.
+    pub async fn sleep_until_change<T>(&self, duration: Duration, value: &mut watch::Receiver<T>) -> bool {
+        tokio::select! {
+            is_running = self.sleep(duration) => is_running,
+            Ok(()) = value.changed() => !self.stop.is_cancelled(),
+        }
     }
 }

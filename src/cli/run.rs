@@ -71,9 +71,9 @@ impl Run {
             tracing::info!("also taking OTLP over gRPC at {scheme}://{}", grpc.local_addr()?);
         }
         tracing::info!(triggers, "listening on {scheme}://{}", listener.local_addr()?);
-        let ((), outcome) = tokio::join!(web::serve(&started, listener, grpc), started.finished());
+        let (served, outcome) = tokio::join!(web::serve(&started, listener, grpc), started.finished());
         tracing::info!("stopped");
-        outcome
+        outcome.and(served.context("cannot serve HTTP"))
     }
 
     fn start_logging(&self) {

@@ -33,10 +33,12 @@ pub struct Collection {
 impl Collection {
     pub async fn collect_host(self) {
         let (clock, mut collector, mut last) = (&self.clock, None, None);
+        let mut reloads = self.setup.subscribe();
         loop {
             // Align timestamps to the interval, so that windows of the same length hold the same number of samples.
             let time = clock.now().floor(HOST_INTERVAL);
-            if self.setup.get().config.collect_host && last.replace(time) != Some(time) {
+            let is_wanted = reloads.borrow_and_update().config.collect_host;
+            if is_wanted && last.replace(time) != Some(time) {
                 let reading = read_host(&self.health, move || {
                     let mut collector: HostCollector = collector.unwrap_or_else(HostCollector::new);
                     (collector.collect(time), collector)
@@ -45,7 +47,9 @@ impl Collection {
                 collector = Some(used);
                 self.store(HOST_DATASET, samples).await;
             }
-            if !clock.sleep((time + HOST_INTERVAL - clock.now()).min(HOST_INTERVAL)).await {
+            let wait =
+                if is_wanted { (time + HOST_INTERVAL - clock.now()).min(HOST_INTERVAL) } else { Duration::LONGEST };
+            if !clock.sleep_until_change(wait, &mut reloads).await {
                 return;
             }
         }

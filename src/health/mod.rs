@@ -55,6 +55,7 @@ pub struct TriggerHealth {
 impl TriggerHealth {
     pub fn record(&mut self, evaluation: Evaluation) {
         self.evaluations.truncate(EVALUATIONS_KEPT - 1);
+        self.evaluations.reserve_exact(EVALUATIONS_KEPT - self.evaluations.len());
         self.evaluations.push_front(evaluation);
     }
 

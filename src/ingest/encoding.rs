@@ -43,6 +43,15 @@ pub fn decompress<'a>(
     if plain.len() > limit { Err(DecodeError::TooLarge) } else { Ok(plain) }
 }
 
+/// The size that [`decompress`] will give, if that can be told without doing it.
+pub fn plain_size(content_encoding: Option<&str>, body: &[u8]) -> Option<usize> {
+    match content_encoding {
+        None => Some(body.len()),
+        Some("snappy") => snap::raw::decompress_len(body).ok(),
+        Some(_) => None,
+    }
+}
+
 fn has_zlib_header(body: &[u8]) -> bool {
     matches!(*body, [method, flags, ..] if method & 0x0f == 8 && u16::from_be_bytes([method, flags]) % 31 == 0)
 }

@@ -20,8 +20,17 @@ use crate::routing::removal;
 use crate::state::{self, Commit, StoredDefinition, StoredTrigger};
 use crate::trigger::Trigger;
 
-/// The longest sleep, so that a clock jump is noticed soon. Also the wait before retrying after a state error.
+/// A jump of the clock is noticed within this time.
+const LONGEST_SLEEP: Duration = Duration::seconds(5);
+/// The wait before retrying after an error of the state.
 const RECHECK: Duration = Duration::seconds(1);
+
+/// The triggers that a running job owns.
+struct Lent {
+    triggers: Vec<Arc<Trigger>>,
+    /// Whether the setup or the assignment may have changed since the job started.
+    may_be_outdated: bool,
+}
 
 struct Agenda {
     scheduler: Scheduler,
@@ -32,8 +41,7 @@ struct Agenda {
     /// Keyed by due time.
     waiting: BTreeMap<Time, Vec<RunningTrigger>>,
     jobs: JoinSet<Vec<RunningTrigger>>,
-    /// The triggers that each running job owns.
-    in_jobs: HashMap<Id, Vec<Arc<Trigger>>>,
+    in_jobs: HashMap<Id, Lent>,
     /// When to call `sync` next, if it is needed.
     sync_at: Option<Instant>,
     cores: usize,
@@ -73,14 +81,15 @@ impl Scheduler {
                 }
             }
             agenda.start_due_jobs();
-            let next_due = agenda.waiting.keys().next().map_or(RECHECK, |&due| due - self.clock.now());
+            let next_due = agenda.waiting.keys().next().map_or(LONGEST_SLEEP, |&due| due - self.clock.now());
+            let wake_at = Instant::now() + next_due.min(LONGEST_SLEEP).to_std();
             tokio::select! {
                 biased;
                 () = self.clock.stop.cancelled() => break,
                 _ = reloads.changed() => agenda.sync_soon(Duration::ZERO),
                 _ = assignments.changed() => agenda.sync_soon(Duration::ZERO),
                 Some(finished) = agenda.jobs.join_next_with_id() => agenda.finish_job(finished),
-                () = tokio::time::sleep(next_due.min(RECHECK).to_std()) => {}
+                () = tokio::time::sleep_until(agenda.sync_at.map_or(wake_at, |at| at.min(wake_at))) => {}
             }
         }
         while agenda.jobs.join_next().await.is_some() {}
@@ -116,12 +125,15 @@ impl Agenda {
             (error.id(), Vec::new())
         });
         // Triggers that the job did not return are reloaded from the stored state.
-        if self.in_jobs.remove(&id).is_some_and(|sent| sent.len() > triggers.len()) {
+        let lent = self.in_jobs.remove(&id);
+        if lent.as_ref().is_some_and(|lent| lent.triggers.len() > triggers.len()) {
             self.sync_soon(RECHECK);
         }
-        let now = self.scheduler.clock.now();
+        let (now, may_be_outdated) = (self.scheduler.clock.now(), lent.is_none_or(|lent| lent.may_be_outdated));
         for running in triggers {
-            if !self.keep_if_current(running, now) {
+            if !may_be_outdated && !running.is_ahead_of(now) {
+                self.enqueue(running);
+            } else if !self.keep_if_current(running, now) {
                 self.sync_soon(Duration::ZERO);
             }
         }
@@ -137,12 +149,15 @@ impl Agenda {
         let assigned = setup.enabled().filter(|trigger| assignment.runs(&setup, trigger));
         self.assigned = assigned.map(|trigger| (trigger.id.clone(), trigger.clone())).collect();
         self.setup = setup.clone();
+        self.in_jobs.values_mut().for_each(|lent| lent.may_be_outdated = true);
         for running in std::mem::take(&mut self.waiting).into_values().flatten() {
             self.keep_if_current(running, now);
         }
         let waiting = self.waiting.values().flatten().map(|running| &running.trigger);
-        let running: HashSet<String> =
-            waiting.chain(self.in_jobs.values().flatten()).map(|trigger| assignment.key_of(&setup, trigger)).collect();
+        let running: HashSet<String> = waiting
+            .chain(self.in_jobs.values().flat_map(|lent| &lent.triggers))
+            .map(|trigger| assignment.key_of(&setup, trigger))
+            .collect();
 
         let loaded: HashSet<String> = setup.enabled().map(|trigger| assignment.key_of(&setup, trigger)).collect();
         orphans.retain(|key| !loaded.contains(key) && !running.contains(key) && assignment.may_delete(key));
@@ -196,12 +211,21 @@ impl Agenda {
     fn start_due_jobs(&mut self) {
         let now = self.scheduler.clock.now();
         let later = self.waiting.split_off(&(now + Duration(1)));
-        let due = std::mem::replace(&mut self.waiting, later).into_values().flatten();
+        let lists = std::mem::replace(&mut self.waiting, later).into_values();
+        let Some(due) = lists.reduce(|mut all, mut more| {
+            all.append(&mut more);
+            all
+        }) else {
+            return;
+        };
         let job = Job::new(self.scheduler.clone(), self.setup.clone(), self.slow_permits.clone());
         for triggers in divide(due, self.cores) {
-            let sent = triggers.iter().map(|running| running.trigger.clone()).collect();
+            let lent = Lent {
+                triggers: triggers.iter().map(|running| running.trigger.clone()).collect(),
+                may_be_outdated: false,
+            };
             let job = self.jobs.spawn(job.clone().run(triggers));
-            self.in_jobs.insert(job.id(), sent);
+            self.in_jobs.insert(job.id(), lent);
         }
     }
 }

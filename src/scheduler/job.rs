@@ -27,9 +27,9 @@ const NOTIFICATION_DELAY: Duration = Duration::millis(10);
 const BATCH_GROUPS: usize = 2_000;
 
 /// Splits the due triggers into jobs: up to one batch of quick local triggers per core, and one job for each other.
-pub fn divide(due: impl Iterator<Item = RunningTrigger>, cores: usize) -> Vec<Vec<RunningTrigger>> {
-    let (mut quick, alone): (Vec<RunningTrigger>, Vec<RunningTrigger>) =
-        due.partition(|running| !running.is_remote && running.cost < SLOW);
+pub fn divide(mut due: Vec<RunningTrigger>, cores: usize) -> Vec<Vec<RunningTrigger>> {
+    let alone = Vec::from_iter(due.extract_if(.., |running| running.is_remote || running.cost >= SLOW));
+    let mut quick = due;
     // Keep triggers that read the same column together, so that it stays in the CPU cache.
     let order = |running: &RunningTrigger| (running.column, running.selection, running.next_tick);
     if !quick.is_sorted_by_key(order) {
@@ -37,8 +37,10 @@ pub fn divide(due: impl Iterator<Item = RunningTrigger>, cores: usize) -> Vec<Ve
     }
     let cost: i64 = quick.iter().map(|running| running.cost.0).sum();
     let share = quick.len().div_ceil(((cost / LEAST_SHARE.0) as usize).clamp(1, cores));
-    let mut quick = quick.into_iter();
-    let batches = std::iter::from_fn(|| Some(Vec::from_iter(quick.by_ref().take(share))).filter(|all| !all.is_empty()));
+    // A trigger is large, so the first batch stays where it is.
+    let mut rest = quick.split_off(share).into_iter();
+    let others = std::iter::repeat_with(|| Vec::from_iter(rest.by_ref().take(share)));
+    let batches = [quick].into_iter().chain(others).take_while(|batch| !batch.is_empty());
     batches.chain(alone.into_iter().map(|running| vec![running])).collect()
 }
 

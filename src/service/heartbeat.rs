@@ -18,10 +18,7 @@ pub async fn run(status: StatusReader) {
             rest = heartbeat.every - Duration::seconds(1);
         }
         drop(setup);
-        tokio::select! {
-            _ = clock.sleep(rest) => {}
-            _ = reloads.changed() => {}
-        }
+        clock.sleep_until_change(rest, &mut reloads).await;
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::SystemTime;
 
 use tokio::sync::Mutex;
@@ -24,6 +25,12 @@ const RETRY_AFTER: std::time::Duration = std::time::Duration::from_secs(30);
 
 /// Each file with its size and modification time, if it exists.
 type Fingerprint = Vec<(PathBuf, Option<(u64, Option<SystemTime>)>)>;
+
+enum Due {
+    Reload,
+    /// After a reload that failed, although no file has changed.
+    Retry,
+}
 
 pub struct Reloader {
     path: PathBuf,
@@ -97,22 +104,36 @@ impl Reloader {
     /// Reloads once the files have changed and then stopped changing.
     pub async fn watch_files(self: Arc<Self>) {
         let mut seen = (self.read.lock().await.clone(), Instant::now());
-        // Poll less often when there are thousands of files, to limit the cost.
-        while self.clock.sleep(POLL.max(Duration::millis(3) * seen.0.len() as i64).min(POLL * 10)).await {
-            let (path, setup) = (self.path.clone(), self.setup.get());
-            let Ok(files) = tokio::task::spawn_blocking(move || fingerprint(&path, &setup.config)).await else {
-                return;
+        loop {
+            // A thread that polls by itself wakes no other. Dropping the sender stops it.
+            let ((_waiting, stop), reloader) = (mpsc::channel(), self.clone());
+            let polling = tokio::task::spawn_blocking(move || (reloader.wait_until_due(&mut seen, &stop), seen));
+            let Some(Ok((Some(due), latest))) = self.clock.stop.run_until_cancelled(polling).await else { return };
+            seen = latest;
+            // Both log the outcome and record it in `health`.
+            _ = match due {
+                Due::Reload => self.reload().await,
+                Due::Retry => self.try_reload().await,
             };
+        }
+    }
+
+    /// `seen` is what the files last looked like, and since when. Returns `None` once `stop` is closed.
+    fn wait_until_due(&self, seen: &mut (Fingerprint, Instant), stop: &mpsc::Receiver<()>) -> Option<Due> {
+        // Poll less often when there are thousands of files, to limit the cost.
+        let poll = |files: &Fingerprint| POLL.max(Duration::millis(3) * files.len() as i64).min(POLL * 10).to_std();
+        while stop.recv_timeout(poll(&seen.0)) == Err(RecvTimeoutError::Timeout) {
+            let files = fingerprint(&self.path, &self.setup.get().config);
             if files != seen.0 {
-                seen = (files, Instant::now());
-            } else if seen.1.elapsed() >= DEBOUNCE && files != *self.read.lock().await {
-                // `reload` logs the outcome and records it in `health`.
-                _ = self.reload().await;
+                *seen = (files, Instant::now());
+            } else if seen.1.elapsed() >= DEBOUNCE && files != *self.read.blocking_lock() {
+                return Some(Due::Reload);
             } else if seen.1.elapsed() >= RETRY_AFTER && self.health.reload.error().is_some() {
                 seen.1 = Instant::now();
-                _ = self.try_reload().await;
+                return Some(Due::Retry);
             }
         }
+        None
     }
 }
 

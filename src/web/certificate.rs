@@ -12,8 +12,10 @@ const EXPIRY: &str = "tls expiry";
 /// Runs until the service stops.
 pub async fn watch(service: &Service) {
     let (conditions, mut failed_before) = (&service.health.conditions, false);
+    let mut reloads = service.setup.subscribe();
     loop {
-        let tls = service.setup.get().config.tls.clone();
+        let tls = reloads.borrow_and_update().config.tls.clone();
+        let wait = if tls.is_some() { POLL } else { Duration::LONGEST };
         let mut error = None;
         if let Some(tls) = tls.clone() {
             let refresh = tokio::task::spawn_blocking(move || tls.refresh());
@@ -42,7 +44,7 @@ pub async fn watch(service: &Service) {
             _ => conditions.withdraw(EXPIRY),
         }
         conditions.set(EXPIRY, problem);
-        if !service.clock.sleep(POLL).await {
+        if !service.clock.sleep_until_change(wait, &mut reloads).await {
             return;
         }
     }

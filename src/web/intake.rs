@@ -1,24 +1,33 @@
 //! The ingest pipeline: read the body, decompress, parse, store. Each step uses a bounded amount of memory.
 
+use std::any::Any;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::Request;
 use axum::http::{HeaderMap, StatusCode, header};
+use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
 use super::{App, HttpError};
 use crate::collect::{report_refused_request, report_refused_rows};
-use crate::ingest::encoding::{DecodeError, decompress};
+use crate::ingest::encoding::{DecodeError, decompress, plain_size};
+use crate::model::wording::panic_message;
 use crate::model::{Limits, Refusals, Time, dataset_key};
 use crate::store::{Rows, StoreError};
 
 /// After this grace period a body must average `MIN_BYTES_PER_SECOND`. It is also the longest pause allowed.
 const BODY_GRACE: Duration = Duration::from_secs(20);
 const MIN_BYTES_PER_SECOND: f64 = 65_536.0;
+
+/// A body up to this size is decoded where it was read, since waking another thread and back would cost about as much.
+/// Snappy stands for remote write, which is far quicker to read than the other formats.
+const QUICK_BYTES: usize = 64 << 10;
+const QUICK_SNAPPY_BYTES: usize = 1 << 20;
 
 /// Bounds the memory and threads used by ingest. A permit of `received` or `decoded` stands for one KiB.
 pub struct Intake {
@@ -176,19 +185,30 @@ impl App {
         let (intake, limits, (head, body)) = (&self.intake, self.intake.limits, request.into_parts());
         let (body, received) = intake.read_body(body, limits.request_bytes).await?;
 
-        let decoder = intake.decoders.clone().acquire_owned().await;
-        let (decoded, runtime) = (intake.decoded.clone(), tokio::runtime::Handle::current());
-        let decoding = tokio::task::spawn_blocking(move || {
+        let encoding = head.headers.get(header::CONTENT_ENCODING).map(|value| value.to_str().unwrap_or("?").to_owned());
+        let quick_bytes = if encoding.is_some() { QUICK_SNAPPY_BYTES } else { QUICK_BYTES };
+        let is_quick = plain_size(encoding.as_deref(), &body).is_some_and(|size| size <= quick_bytes);
+        let (decoder, decoded) = (intake.decoders.clone().acquire_owned().await, intake.decoded.clone());
+        let decoding = async move {
             let _held = (received, decoder);
-            let encoding = head.headers.get(header::CONTENT_ENCODING).map(|value| value.to_str().unwrap_or("?"));
-            let body = decompress(encoding, &body, limits.request_bytes).map_err(|error| match error {
+            let body = decompress(encoding.as_deref(), &body, limits.request_bytes).map_err(|error| match error {
                 DecodeError::TooLarge => too_large(limits.request_bytes),
                 DecodeError::Unsupported(_) => HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, error.to_string()),
                 DecodeError::Corrupt(_) => HttpError::bad_request(error.to_string()),
             })?;
-            let permit = runtime.block_on(decoded.acquire_many_owned(kibibytes(body.len()))).ok();
+            let permit = decoded.acquire_many_owned(kibibytes(body.len())).await.ok();
             parse(Received { headers: &head.headers, body: &body, now, limits: &limits }).map(|parsed| (parsed, permit))
-        });
-        decoding.await?
+        };
+        if is_quick {
+            let crashed = |panic: Box<dyn Any + Send>| {
+                HttpError::new(
+                    StatusCode::INTERNAL_SERVER_ERROR,
+                    format!("reading it crashed: {}", panic_message(&*panic)),
+                )
+            };
+            return AssertUnwindSafe(decoding).catch_unwind().await.map_err(crashed)?;
+        }
+        let runtime = tokio::runtime::Handle::current();
+        tokio::task::spawn_blocking(move || runtime.block_on(decoding)).await?
     }
 }

@@ -16,8 +16,10 @@ mod otlp;
 mod page;
 mod prometheus;
 mod readers;
+mod runtime;
 mod server;
 
+use std::io;
 use std::sync::Arc;
 
 use axum::Router;
@@ -26,6 +28,7 @@ use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
 use axum::routing::{delete, get, post};
 use tokio::net::TcpListener;
+use tokio::runtime::Handle;
 
 use crate::service::{Reloader, Service, StartedService};
 use crate::store::Store;
@@ -47,7 +50,7 @@ pub struct App {
 type Shared = State<Arc<App>>;
 
 /// Serves until the service stops, and then lets the requests in flight finish. `grpc` serves nothing but OTLP.
-pub async fn serve(started: &StartedService, listener: TcpListener, grpc: Option<TcpListener>) {
+pub async fn serve(started: &StartedService, listener: TcpListener, grpc: Option<TcpListener>) -> io::Result<()> {
     let intake = Intake::new(&started.service.setup.get().config.limits);
     let StartedService { service, store, reloader, .. } = started;
     let app = App {
@@ -62,19 +65,27 @@ pub async fn serve(started: &StartedService, listener: TcpListener, grpc: Option
     let with_role =
         |role, routes: Router<Arc<App>>| routes.layer(from_fn_with_state((app.clone(), role), access::require));
     let unknown = async || HttpError::new(StatusCode::NOT_FOUND, "there is no such route");
+    let others = page::routes()
+        .merge(with_role(Role::Read, read_routes()))
+        .merge(with_role(Role::Admin, admin_routes()))
+        .route_layer(from_fn_with_state(Handle::current(), runtime::on_service_runtime));
     let all = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
-        .merge(page::routes())
+        .merge(others)
         .merge(grpc::routes())
         .merge(with_role(Role::Ingest, ingest_routes()))
-        .merge(with_role(Role::Read, read_routes()))
-        .merge(with_role(Role::Admin, admin_routes()))
         .merge(with_role(Role::Any, Router::new().route("/api/v1/version", get(atsd::version)).fallback(unknown)));
     let guarded =
         |routes: Router<Arc<App>>| routes.layer(from_fn_with_state(app.clone(), access::guard)).with_state(app.clone());
     let listeners = [(listener, guarded(all))].into_iter().chain(grpc.map(|grpc| (grpc, guarded(grpc::routes()))));
-    tokio::join!(server::serve(listeners, service), certificate::watch(service));
+    let serving = async {
+        let outcome = runtime::on_connection_runtime(server::serve(listeners.collect(), service.clone())).await;
+        // Without its server the service takes no rows, and must not carry on as if it were well.
+        service.clock.stop.cancel();
+        outcome
+    };
+    tokio::join!(serving, certificate::watch(service)).0
 }
 
 fn admin_routes() -> Router<Arc<App>> {

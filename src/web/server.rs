@@ -21,11 +21,18 @@ const MAX_CONNECTIONS: usize = 768;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Serves until the service stops, and then lets the requests in flight finish.
-pub async fn serve(listeners: impl Iterator<Item = (TcpListener, Router)>, service: &Service) {
+pub async fn serve(listeners: Vec<(TcpListener, Router)>, service: Arc<Service>) -> io::Result<()> {
     let (permits, connections) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), TaskTracker::new());
-    join_all(listeners.map(|(listener, router)| accept(listener, router, service, (&permits, &connections)))).await;
+    let mut loops = Vec::new();
+    for (listener, router) in listeners {
+        // This moves it to the current runtime.
+        let listener = TcpListener::from_std(listener.into_std()?)?;
+        loops.push(accept(listener, router, &service, (&permits, &connections)));
+    }
+    join_all(loops).await;
     connections.close();
     _ = tokio::time::timeout(GRACE, connections.wait()).await;
+    Ok(())
 }
 
 async fn accept(

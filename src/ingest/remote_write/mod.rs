@@ -346,6 +346,7 @@ fn read_label(mut message: &[u8]) -> Option<(&[u8], &[u8])> {
     Some((name, value))
 }
 
+#[inline(always)]
 fn read_sample(mut message: &[u8]) -> Option<Point> {
     let Point { mut millis, mut value, mut start } = Point::default();
     // Fast path: the value followed by the timestamp.

@@ -10,7 +10,14 @@ use crate::source::SourceError;
 
 #[tokio::test(start_paused = true)]
 async fn a_panic_anywhere_delays_an_alert_by_seconds_at_most() {
-    for readings in 0..90 {
+    // Every reading of the clock is tried, up to the last tick that another follows.
+    let counted = started("", 10..20);
+    counted.outside.lock().panic_after = Some(u32::MAX);
+    counted.run_until(39).await;
+    let count = u32::MAX - counted.outside.lock().panic_after.unwrap();
+    assert!(count > 50, "{count}");
+    drop(counted);
+    for readings in 0..count {
         let world = started("", 10..20);
         world.outside.lock().panic_after = Some(readings);
         world.run_until(45).await;
