@@ -15,6 +15,8 @@ use crate::yaml::Diagnostic;
 
 /// Advice is optional, so it gets little memory and may read only part of a long history.
 const POINTS_PER_READ: usize = 500_000;
+/// Four times what a point takes, because ticks go on meanwhile.
+const BYTES_PER_POINT: usize = 64;
 const MAX_READS: usize = 24;
 /// Remote sources get one small request per profile, and a limited number of requests in total.
 const REMOTE_POINTS: usize = 20_000;
@@ -129,7 +131,8 @@ impl Advisor {
     }
 
     async fn read_local(&self, source: &dyn Source, term: &Term, window: Window) -> Profile {
-        let budget = Budget { groups: usize::MAX, cells: usize::MAX, points: POINTS_PER_READ.min(self.limits.points) };
+        let points = POINTS_PER_READ.min(self.limits.points).min(source.memory_for_read() / BYTES_PER_POINT);
+        let budget = Budget { groups: usize::MAX, cells: usize::MAX, points };
         let mut profile = Profile::default();
         let mut unread = vec![window];
         for _ in 0..MAX_READS {

@@ -89,6 +89,10 @@ impl<'a> LineFitter<'a> {
 }
 
 impl SeriesSink for LineFitter<'_> {
+    fn needs_whole_series(&self) -> bool {
+        false
+    }
+
     fn add(&mut self, batch: Vec<SeriesPoints>, _: bool) -> Result<(), OverLimit> {
         let windows = self.windows;
         for SeriesPoints { group, times, values, .. } in batch {

@@ -67,7 +67,9 @@ pub struct GroupPoints {
     /// The points that were added, and those of them that there was room for.
     count: usize,
     taken: usize,
+    /// Of the points and texts that are held.
     bytes: usize,
+    is_search_full: bool,
 }
 
 impl GroupPoints {
@@ -75,7 +77,19 @@ impl GroupPoints {
     pub fn new(aggregate: Ranked, windows: usize, panes: usize, pass: Pass) -> GroupPoints {
         let is_picked = matches!(aggregate, Ranked::Percentile(_)) && windows <= FEW_WINDOWS;
         let (panes, (items, unweighted, texts)) = (if is_picked { panes } else { 0 }, Default::default());
-        GroupPoints { aggregate, windows, pass, items, unweighted, panes, texts, count: 0, taken: 0, bytes: 0 }
+        GroupPoints {
+            aggregate,
+            windows,
+            pass,
+            items,
+            unweighted,
+            panes,
+            texts,
+            count: 0,
+            taken: 0,
+            bytes: 0,
+            is_search_full: false,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -90,7 +104,7 @@ impl GroupPoints {
 
     #[inline]
     fn is_full(&self) -> bool {
-        self.bytes > self.pass.room
+        self.bytes > self.pass.room || self.is_search_full
     }
 
     /// What stands for `text` in a distinct count: its number, or else a NaN whose payload tells it from other texts.
@@ -121,9 +135,11 @@ impl GroupPoints {
             return;
         }
         self.taken += 1;
-        self.bytes += if let Some(search) = &mut self.pass.search {
-            search.add(group, covering, value, weight)
-        } else if self.panes > 0 && weight == 1 {
+        if let Some(search) = &mut self.pass.search {
+            self.is_search_full = !search.add(group, covering, value, weight);
+            return;
+        }
+        self.bytes += if self.panes > 0 && weight == 1 {
             self.unweighted[group * self.panes + pane].push(value);
             UNWEIGHTED_POINT_BYTES
         } else {
@@ -140,7 +156,7 @@ impl GroupPoints {
             (Some(search), _) => search.end_pass(times_too_many).then(|| search.clone())?,
             (None, _) if times_too_many.is_none() => return None,
             (None, Ranked::Percentile(thousandths)) => Search::for_percentile(thousandths, groups, windows, room),
-            (None, Ranked::CountDistinct) => Search::for_distinct_count(groups, windows),
+            (None, Ranked::CountDistinct) => Search::for_distinct_count(groups, windows, room),
         };
         Some(Pass { room, search: Some(search) })
     }

@@ -3,7 +3,6 @@
 use std::hash::{BuildHasher, Hash};
 use std::ops::Range;
 
-use foldhash::HashSet;
 use foldhash::quality::FixedState;
 
 use crate::model::Cell;
@@ -42,10 +41,16 @@ impl Search {
         Search { windows, cells: vec![Cell::default(); groups * windows], method }
     }
 
-    pub fn for_distinct_count(groups: usize, windows: usize) -> Search {
-        let (waiting, seen, points) = Default::default();
-        let method = SearchMethod::Distinct(DistinctSearch { part: Part { index: 0, of: 1 }, waiting, seen, points });
-        Search { windows, cells: vec![Cell::default(); groups * windows], method }
+    pub fn for_distinct_count(groups: usize, windows: usize, bytes: usize) -> Search {
+        let search = DistinctSearch {
+            part: Part { index: 0, of: 1 },
+            waiting: Vec::new(),
+            seen: Vec::new(),
+            // A value that every cell has must fit, since no part is smaller than that.
+            most_seen: bytes / size_of::<SeenValue>() + 2 * groups * windows,
+            points: vec![0; groups * windows],
+        };
+        Search { windows, cells: vec![Cell::default(); groups * windows], method: SearchMethod::Distinct(search) }
     }
 
     /// Whether this pass counts `text`. The caller adds only those that it does, each as a NaN of its own.
@@ -56,13 +61,13 @@ impl Search {
         }
     }
 
-    /// Adds a point to the `covering` windows of a group. Returns how many more bytes that took.
-    pub fn add(&mut self, group: usize, covering: &Range<u32>, value: f64, weight: u32) -> usize {
+    /// Adds a point to the `covering` windows of a group. Returns false if this pass has no room for more.
+    pub fn add(&mut self, group: usize, covering: &Range<u32>, value: f64, weight: u32) -> bool {
         let cells = covering.clone().map(|window| group * self.windows + window as usize);
         match &mut self.method {
             SearchMethod::Percentile(search) => {
                 cells.for_each(|cell| search.add(cell, &mut self.cells[cell], value, weight));
-                0
+                true
             }
             SearchMethod::Distinct(search) => search.add(cells, value),
         }
@@ -175,43 +180,48 @@ impl Part {
 struct DistinctSearch {
     part: Part,
     waiting: Vec<Part>,
-    /// The cells and keys of this pass.
-    seen: HashSet<(usize, u64)>,
+    /// The values of this pass. Repeats are removed only when it is full, which takes less memory than a hash table.
+    seen: Vec<SeenValue>,
+    most_seen: usize,
     /// By cell, the points of this pass.
     points: Vec<u32>,
 }
 
-impl DistinctSearch {
-    /// With the spare room of a hash table, and its earlier copy while it grows.
-    const ENTRY_BYTES: usize = 56;
+/// A cell, and the two halves of a key.
+type SeenValue = (u32, u32, u32);
 
-    fn add(&mut self, cells: impl Iterator<Item = usize>, value: f64) -> usize {
-        let (key, before) = (distinct_key(value), self.seen.len());
+impl DistinctSearch {
+    fn add(&mut self, cells: impl Iterator<Item = usize>, value: f64) -> bool {
+        let key = distinct_key(value);
         if !value.is_nan() && !self.part.holds(key) {
-            return 0;
+            return true;
         }
-        let mut first_points = 0;
         for cell in cells {
-            if self.points.len() <= cell {
-                self.points.resize(cell + 1, 0);
-            }
-            first_points += usize::from(self.points[cell] == 0);
             self.points[cell] = self.points[cell].saturating_add(1);
-            self.seen.insert((cell, key));
+            self.seen.push((cell as u32, (key >> 32) as u32, key as u32));
         }
-        // Each cell's first value is free, or else one that all groups have could never be counted.
-        (self.seen.len() - before - first_points) * Self::ENTRY_BYTES
+        // Going on with little room left would sort again and again.
+        self.seen.len() < self.most_seen || self.remove_repeats() <= self.most_seen * 3 / 4
+    }
+
+    /// Returns how many values remain.
+    fn remove_repeats(&mut self) -> usize {
+        self.seen.sort_unstable();
+        self.seen.dedup();
+        self.seen.len()
     }
 
     fn move_on(&mut self, cells: &mut [Cell], times_too_many: Option<usize>) -> bool {
-        let (seen, points) = (std::mem::take(&mut self.seen), std::mem::take(&mut self.points));
         if let Some(times) = times_too_many {
             let (Part { index, of }, pieces) = (self.part, (times as u64 + 1).clamp(2, 64));
             self.waiting.extend((0..pieces).map(|piece| Part { index: index + piece * of, of: of * pieces }));
         } else {
-            seen.into_iter().for_each(|(cell, _)| cells[cell].value += 1.0);
-            cells.iter_mut().zip(points).for_each(|(cell, points)| cell.points = cell.points.saturating_add(points));
+            self.remove_repeats();
+            self.seen.iter().for_each(|&(cell, ..)| cells[cell as usize].value += 1.0);
+            cells.iter_mut().zip(&self.points).for_each(|(cell, &more)| cell.points = cell.points.saturating_add(more));
         }
+        self.seen = Vec::new();
+        self.points.fill(0);
         self.waiting.pop().map(|part| self.part = part).is_some()
     }
 }

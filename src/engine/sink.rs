@@ -3,10 +3,14 @@
 use super::collector::OverLimit;
 use crate::model::SeriesPoints;
 
-/// A series is never split between batches, and neither are the buckets of one histogram.
 pub trait SeriesSink: Send {
     /// `is_last` says that no batch follows in this pass.
     fn add(&mut self, batch: Vec<SeriesPoints>, is_last: bool) -> Result<(), OverLimit>;
+
+    /// If so, a series is never split between batches, and neither are the buckets of one histogram.
+    fn needs_whole_series(&self) -> bool {
+        true
+    }
 
     /// Whether it wants no more batches.
     fn is_done(&self) -> bool {

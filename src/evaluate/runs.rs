@@ -63,10 +63,11 @@ impl<'a, I: Iterator<Item = Time>> Runs<'a, I> {
         Runs { shared, ..self }
     }
 
-    /// Ticks share the work on a percentile or a distinct count only while its points are all in memory.
+    /// Ticks share the work on a percentile or a distinct count only while its points are all in memory. A histogram
+    /// that comes in batches would keep a cell for each bucket and tick.
     fn points_in_a_run(&self) -> usize {
         let mut terms = self.measure.terms.iter();
-        let is_ranked = terms.any(|term| !term.is_histogram && Fold::of(term.calculation.aggregate()).is_none());
+        let is_ranked = terms.any(|term| Fold::of(term.calculation.aggregate()).is_none());
         self.limits.points.min(if is_ranked { self.source.memory_for_read() / RANKED_POINT_BYTES } else { usize::MAX })
     }
 

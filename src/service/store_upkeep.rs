@@ -6,6 +6,7 @@ use super::Service;
 use crate::cluster::ID_FILE;
 use crate::health::{Health, Problem};
 use crate::model::Time;
+use crate::model::wording::quote;
 use crate::state::Sqlite;
 use crate::store::{FullLimit, HEARTBEAT, OpenFiles, Retention, Store, StoreError, sqlite};
 
@@ -40,6 +41,12 @@ async fn maintain(store: &Store, health: &Health, now: Time, retention: impl Int
     if let Err(error @ StoreError::WriterCrashed) = outcome {
         health.fail(format!("{error}; start ratewatch again, and please report this bug"));
     }
+    if let Some(column) = store.take_short_of_memory() {
+        let advice = "raise memory_mib, or use a shorter duration or more filters";
+        let text =
+            format!("{} is read again and again to keep within memory_mib, which is slow; {advice}", quote(&column));
+        health.conditions.warn("memory_mib", &text);
+    }
     let full = store.full_limits();
     for (limit, key) in [(FullLimit::Series, "series"), (FullLimit::Datasets, "datasets")] {
         let problem = || Problem::LimitReached { key, effect: format!("rows of new {key} are refused") };
@@ -63,8 +70,9 @@ async fn check_files(files: Arc<OpenFiles>, health: &Health) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::Duration;
-    use crate::model::{Limits, Samples};
+    use crate::engine::Budget;
+    use crate::model::{Aggregate, Duration, Limits, Samples, Selection, Window};
+    use crate::source::{LocalSource, Source};
     use crate::store::{Options, Rows};
 
     const NOON: Time = Time::from_seconds(1_704_110_400);
@@ -97,6 +105,26 @@ mod tests {
         assert!(problems(61).await.is_empty(), "the first series has expired");
         assert!(send("other", "b", 61).await && !send("metrics", "a", 61).await);
         assert_eq!(problems(62).await, ["limits.datasets"]);
+    }
+
+    #[tokio::test]
+    async fn a_read_that_takes_many_passes_is_a_warning() {
+        let (folder, health) = (tempfile::tempdir().unwrap(), Health::new(NOON));
+        let store = Arc::new(Store::open(folder.path(), Options::new(Limits::default(), 8 << 10)).unwrap());
+        let mut samples = Samples::default();
+        (0..20_000).for_each(|index| samples.add("v", &mut [], NOON + Duration::millis(index), index as f64));
+        store.append("metrics", Rows::Samples(samples), NOON).await.unwrap();
+        let warnings = async |millis| {
+            let selection = Selection { dataset: "metrics".into(), column: Some("v".into()), ..Selection::default() };
+            let (source, budget) = (LocalSource::new(store.clone()), Budget::of_one_tick(&Limits::default()));
+            let windows = [Window { from: NOON, to: NOON + Duration::millis(millis) }];
+            let grid = source.aggregate(&selection, Aggregate::CountDistinct, &windows, budget).await.unwrap();
+            assert_eq!(grid.cells[0].value, millis as f64);
+            maintain(&store, &health, NOON, HOUR).await;
+            health.conditions.warnings().concat()
+        };
+        assert_eq!(warnings(100).await, "");
+        assert!(warnings(5_000).await.contains("is read again and again to keep within memory_mib"));
     }
 
     #[tokio::test]

@@ -54,9 +54,9 @@ impl Source for FileSource {
         ranges: &[Window],
         budget: Budget,
     ) -> Result<Vec<SeriesPoints>, SourceError> {
-        let mut scan = EventSeries::new(selection, series_by, ranges, budget, self.memory_for_read());
+        let mut scan = EventSeries::new(selection, series_by, ranges, budget);
         self.tables(ranges, scan.columns()).try_for_each(|table| scan.add(&table))?;
-        Ok(scan.take_batch().0)
+        Ok(scan.take_series())
     }
 
     async fn extent(&self, _: &Selection) -> Result<Option<Window>, SourceError> {

@@ -22,6 +22,9 @@ const FEW_WINDOWS: usize = 16;
 /// That holds the points in memory, so it is done only up to this many.
 const FEW_POINTS: u64 = 1 << 19;
 
+/// A read that needs more passes than this is worth a warning.
+const MANY_PASSES: usize = 8;
+
 type Planned = (Arc<SeriesPlan>, Arc<Metric>);
 
 pub struct LocalSource {
@@ -54,6 +57,17 @@ impl LocalSource {
         SeriesPlan::get(&self.store, metric, selection, ranges)
     }
 
+    /// What a read calls at each pass over its rows. So a long one is reported while it still runs.
+    fn pass_counter(&self, selection: &Selection) -> impl FnMut() {
+        let mut passes = 0;
+        move || {
+            passes += 1;
+            if passes > MANY_PASSES {
+                self.store.note_short_of_memory(selection.column.as_deref().unwrap_or_default());
+            }
+        }
+    }
+
     /// The metrics whose samples count as rows if the calculated column is one of their labels.
     fn with_label(&self, selection: &Selection, ranges: &[Window]) -> Result<Vec<Planned>, StoreError> {
         let all = self.store.metrics(&selection.dataset).into_iter().map(|metric| {
@@ -80,8 +94,9 @@ impl Source for LocalSource {
         let planned = snapshot.metric.as_ref().map(|metric| (metric, self.plan(metric, selection, &ranges)));
         let with_label = if snapshot.is_label { self.with_label(selection, &ranges)? } else { Vec::new() };
         let (store, label) = (&*self.store, selection.column.as_deref().unwrap_or_default());
-        let mut pass = Pass::first(self.memory_for_read());
+        let (mut pass, mut on_pass) = (Pass::first(self.memory_for_read()), self.pass_counter(selection));
         loop {
+            on_pass();
             let (collector, groups) = match &planned {
                 Some((metric, plan)) => {
                     let mut samples =
@@ -167,20 +182,18 @@ impl Source for LocalSource {
         let (store, snapshot) = (&*self.store, self.snapshot(selection)?);
         snapshot.require_intact(ranges).map_err(StoreError::from)?;
         let planned = snapshot.metric.as_deref().map(|metric| (metric, self.plan(metric, selection, ranges)));
+        let mut on_pass = self.pass_counter(selection);
         loop {
             if let Some((metric, plan)) = &planned {
                 let samples = SampleSeries { store, metric, plan, selection, ranges, budget };
-                samples.add_to(sink, snapshot.events.is_none())?;
+                samples.add_to(sink, snapshot.events.is_none(), &mut on_pass)?;
             }
-            let mut scan = EventSeries::new(selection, series_by, ranges, budget, self.memory_for_read());
-            while let Some(events) = snapshot.events.as_ref().filter(|_| !sink.is_done()) {
-                store
-                    .read_events(events, ranges, &scan.columns(), |table| scan.add(table).map_err(SourceError::from))?;
-                let (batch, is_last) = scan.take_batch();
-                sink.add(batch, is_last)?;
-                if is_last {
-                    break;
-                }
+            if let Some(events) = &snapshot.events {
+                EventSeries::new(selection, series_by, ranges, budget).read_into(
+                    (store, events),
+                    sink,
+                    &mut on_pass,
+                )?;
             }
             if !sink.end_pass() {
                 return Ok(());

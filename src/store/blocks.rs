@@ -65,6 +65,8 @@ pub struct Blocks {
     connection: Mutex<Connection>,
     has_checksums: bool,
     pub cache: Cache<(i64, Part)>,
+    /// How many bytes of the cache one scan may fill.
+    pub(super) cache_share: usize,
     /// How many points a scan may hold back to put them in order.
     pub(super) most_held: usize,
     /// The times of the blocks of samples that were decoded last.
@@ -81,6 +83,7 @@ impl Blocks {
             connection: Mutex::new(connection),
             has_checksums,
             cache: Cache::new(cache_bytes),
+            cache_share: cache_bytes / 2,
             // A quarter of the cache, at 16 bytes each.
             most_held: cache_bytes / 64,
             recent_times: Mutex::default(),
@@ -182,16 +185,23 @@ impl Blocks {
         Ok((summary, decoded))
     }
 
-    /// A block's samples. `decoded` is what [`Blocks::summary`] returned.
+    /// A block's samples. `decoded` is what [`Blocks::summary`] returned. They are put in the cache only while the scan
+    /// has `cache_room` left, so that a long one does not push out all else.
     pub(super) fn samples(
         &self,
         metric: &Metric,
         kind: PointKind,
         block: &BlockInfo,
         decoded: Option<Arc<SampleBlock>>,
+        cache_room: &mut usize,
     ) -> Result<Arc<SampleBlock>, StoreError> {
         let decode = || decoded.map_or_else(|| self.decode_samples(metric, kind, block), Ok);
-        self.cache.get_or_make(&(block.id, Part::Main), decode)
+        let samples = match cache_room {
+            0 => self.cache.get(&(block.id, Part::Main)).map_or_else(decode, Ok)?,
+            _ => self.cache.get_or_make(&(block.id, Part::Main), decode)?,
+        };
+        *cache_room = cache_room.saturating_sub(samples.bytes());
+        Ok(samples)
     }
 
     pub fn read_table<T>(

@@ -156,6 +156,8 @@ struct Shared {
     blocks: Blocks,
     plans: Cache<Fingerprint>,
     memory_for_read: usize,
+    /// The column of the latest read that took many passes to keep to that.
+    short_of_memory: Mutex<Option<String>>,
     uptime: RwLock<Uptime>,
     /// When each last refused a row.
     full_limits: Mutex<BTreeMap<FullLimit, Time>>,
@@ -168,6 +170,7 @@ impl Shared {
             blocks: Blocks::new(reader, loaded.has_checksums, options.memory / 2),
             plans: Cache::new(PLAN_CACHE_BYTES),
             memory_for_read: options.memory / 4,
+            short_of_memory: Mutex::default(),
             uptime: RwLock::new(loaded.uptime),
             full_limits: Mutex::default(),
         };
@@ -284,6 +287,16 @@ impl Store {
     /// How many bytes of single points one read may hold.
     pub fn memory_for_read(&self) -> usize {
         self.shared.memory_for_read
+    }
+
+    /// Records that a read of `column` takes many passes to keep to [`Store::memory_for_read`].
+    pub fn note_short_of_memory(&self, column: &str) {
+        *self.shared.short_of_memory.lock() = Some(column.to_owned());
+    }
+
+    /// The column of the latest such read since the last call.
+    pub fn take_short_of_memory(&self) -> Option<String> {
+        self.shared.short_of_memory.lock().take()
     }
 
     /// A place for what readers work out from the lists of series. It does not count towards [`Options::memory`].

@@ -105,7 +105,7 @@ impl Blocks {
             _ => Window::spanning(Time(first), Time(last)).overlaps_any(ranges),
         };
         let (track, latest) = (metric.track(kind), ranges.last().copied().unwrap_or(Window::EMPTY));
-        let mut buffer = Vec::new();
+        let (mut buffer, mut cache_room) = (Vec::new(), self.cache_share);
         for (position, block) in track.blocks.iter().enumerate().filter(|(_, block)| block.span.overlaps_any(ranges)) {
             if visitor.is_done() && order.is_sound() {
                 return Ok(());
@@ -125,7 +125,7 @@ impl Blocks {
                 }
                 let samples = match &mut samples {
                     Some(samples) => samples,
-                    empty => empty.insert(self.samples(metric, kind, block, decoded.take())?),
+                    empty => empty.insert(self.samples(metric, kind, block, decoded.take(), &mut cache_room)?),
                 };
                 // Series that are read together are mostly stored together, and have much the same times.
                 samples.prefetch(place + PREFETCH_DISTANCE);

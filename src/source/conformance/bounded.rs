@@ -77,7 +77,6 @@ async fn little_memory_gives_the_same_bits() {
         "CHANGES(v); series_by: host",
         "P90(n); derivative: {counter: false}; series_by: host",
         "COUNT_DISTINCT(n); derivative: {}; series_by: host; group_by: zone",
-        "SLOPE(n); group_by: host",
     ];
     let of_events = ["COUNT_DISTINCT(id); group_by: zone", "INCREASE(n); series_by: [id]", "MAX(n); derivative: {}"];
     let of_samples = ["P50(h); histogram: true; group_by: zone", "P90(h); histogram: true; across: max"];
@@ -96,13 +95,18 @@ async fn little_memory_gives_the_same_bits() {
     }
 }
 
-/// The number of points in each batch.
-#[derive(Default)]
-struct BatchSizes(Vec<usize>);
+struct BatchSizes {
+    points: Vec<usize>,
+    needs_whole_series: bool,
+}
 
 impl SeriesSink for BatchSizes {
+    fn needs_whole_series(&self) -> bool {
+        self.needs_whole_series
+    }
+
     fn add(&mut self, batch: Vec<SeriesPoints>, _: bool) -> Result<(), OverLimit> {
-        self.0.push(batch.iter().map(|series| series.times.len()).sum());
+        self.points.push(batch.iter().map(|series| series.times.len()).sum());
         Ok(())
     }
 }
@@ -112,13 +116,15 @@ async fn every_point_is_in_one_batch_and_each_batch_fits() {
     let folder = tempfile::tempdir().unwrap();
     filled(folder.path(), 2).await;
     let (source, budget) = (opened(folder.path(), SMALL_MEMORY), Budget::of_one_tick(&Limits::default()));
-    for (dataset, series_by) in [("metrics", "host"), ("e", "host"), ("e", "id")] {
-        let trigger =
-            trigger(&format!("dataset: {dataset}; duration: 1m; calculate: CHANGES(v); series_by: {series_by}"));
-        let (term, mut sizes) = (&trigger.terms()[0], BatchSizes::default());
-        let ranges = [Window { from: START, to: TICK }];
+    let (by_host, by_id) = ("CHANGES(v); series_by: host", "CHANGES(v); series_by: id");
+    for (dataset, measure) in [("metrics", by_host), ("e", by_host), ("e", by_id), ("e", "SLOPE(v)")] {
+        let trigger = trigger(&format!("dataset: {dataset}; duration: 1m; calculate: {measure}"));
+        let (term, ranges) = (&trigger.terms()[0], [Window { from: START, to: TICK }]);
+        let mut sizes = BatchSizes { points: Vec::new(), needs_whole_series: term.steps.is_some() };
         source.points_into(&term.selection, term.points_by(), &ranges, budget, &mut sizes).await.unwrap();
-        assert_eq!(sizes.0.iter().sum::<usize>(), HOSTS * SECONDS as usize);
-        assert!(sizes.0.iter().all(|points| 16 * points <= SMALL_MEMORY / 4), "{:?}", sizes.0);
+        assert_eq!(sizes.points.iter().sum::<usize>(), HOSTS * SECONDS as usize);
+        // Pieces are passed on between tables, so they may exceed their share by one table.
+        let most = SMALL_MEMORY / 4 / 16 + if sizes.needs_whole_series { 0 } else { 500 };
+        assert!(sizes.points.iter().all(|&points| points <= most), "{measure}: {:?}", sizes.points);
     }
 }

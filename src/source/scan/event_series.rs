@@ -6,9 +6,10 @@ use super::events::{Grouping, needed_columns};
 use super::matching::matching_rows;
 use super::sample_series::POINT_BYTES;
 use super::text_cells::TextCells;
-use crate::engine::{Budget, OverLimit};
+use crate::engine::{Budget, OverLimit, SeriesSink};
 use crate::model::{Fingerprint, Group, Selection, SeriesPoints, Window};
-use crate::store::{Columns, EventTable};
+use crate::source::SourceError;
+use crate::store::{Columns, EventRows, EventTable, Store};
 
 /// What a series takes besides its points and its group.
 const SERIES_BYTES: usize = 224;
@@ -16,14 +17,12 @@ const SERIES_BYTES: usize = 224;
 /// Accumulates one batch of series, a table at a time. Then every table is read again for the next batch.
 ///
 /// Nobody knows beforehand how many series there are. So they are ordered by a hash, their *rank*, and a batch that
-/// grows too large lets go of its last ones.
+/// grows too large lets go of its last ones. A sink that takes series in pieces needs none of this.
 pub struct EventSeries<'a> {
     selection: &'a Selection,
     series_by: Option<&'a [String]>,
     ranges: &'a [Window],
     budget: Budget,
-    /// How many bytes a batch may take.
-    room: usize,
     batch: Batch,
 }
 
@@ -100,9 +99,8 @@ impl<'a> EventSeries<'a> {
         series_by: Option<&'a [String]>,
         ranges: &'a [Window],
         budget: Budget,
-        room: usize,
     ) -> EventSeries<'a> {
-        EventSeries { selection, series_by, ranges, budget, room, batch: Batch::default() }
+        EventSeries { selection, series_by, ranges, budget, batch: Batch::default() }
     }
 
     pub fn columns(&self) -> Columns<'a> {
@@ -138,15 +136,43 @@ impl<'a> EventSeries<'a> {
             series.values.push(column.and_then(|column| column.quantity(row as usize)).unwrap_or(f64::NAN));
             batch.bytes += POINT_BYTES;
         }
-        while batch.bytes > self.room && batch.shrink(selection) {}
         Ok(())
     }
 
-    /// Returns the batch, and whether it is the last.
-    pub fn take_batch(&mut self) -> (Vec<SeriesPoints>, bool) {
-        let next = Batch { after: self.batch.last, ..Batch::default() };
-        let Batch { mut series, last, .. } = std::mem::replace(&mut self.batch, next);
+    /// Takes the series that have been added.
+    pub fn take_series(&mut self) -> Vec<SeriesPoints> {
+        let Batch { after, last, matching_rows, .. } = self.batch;
+        let mut series =
+            std::mem::replace(&mut self.batch, Batch { after, last, matching_rows, ..Batch::default() }).series;
         series.iter_mut().for_each(SeriesPoints::sort);
-        (series, last.is_none())
+        series
+    }
+
+    /// Gives `sink` the series of all of `events`. `on_pass` is called whenever the tables are read.
+    pub fn read_into(
+        mut self,
+        (store, events): (&Store, &EventRows),
+        sink: &mut dyn SeriesSink,
+        on_pass: &mut impl FnMut(),
+    ) -> Result<(), SourceError> {
+        let (room, columns) = (store.memory_for_read(), self.columns());
+        while !sink.is_done() {
+            on_pass();
+            store.read_events(events, self.ranges, &columns, |table| {
+                self.add(table)?;
+                if self.batch.bytes > room && !sink.needs_whole_series() {
+                    sink.add(self.take_series(), false)?;
+                }
+                while self.batch.bytes > room && self.batch.shrink(self.selection) {}
+                Ok::<_, SourceError>(())
+            })?;
+            let last = self.batch.last;
+            sink.add(self.take_series(), last.is_none())?;
+            if last.is_none() {
+                break;
+            }
+            self.batch = Batch { after: last, ..Batch::default() };
+        }
+        Ok(())
     }
 }

@@ -57,17 +57,24 @@ pub struct SampleSeries<'a> {
 
 impl SampleSeries<'_> {
     /// Adds each series that has points in the ranges, and each delta whose process was heard from. `is_last` says that
-    /// no other rows follow these.
-    pub fn add_to(&self, sink: &mut dyn SeriesSink, is_last: bool) -> Result<(), SourceError> {
+    /// no other rows follow these. `on_pass` is called whenever blocks are read.
+    pub fn add_to(
+        &self,
+        sink: &mut dyn SeriesSink,
+        is_last: bool,
+        on_pass: &mut impl FnMut(),
+    ) -> Result<(), SourceError> {
+        on_pass();
         let heard = read_heard((self.store, self.metric), self.ranges, true)?;
         let (all, most) = (Vec::from_iter(0..self.plan.series.len()), self.store.memory_for_read() / POINT_BYTES);
-        let counts = match self.read(&all, most, &heard)? {
+        let counts = match self.read(&all, (most, &[]), &heard)? {
             Read::Series(series) => return Ok(sink.add(series, is_last)?),
             Read::TooMany(counts) => counts,
         };
         let batches = self.batches(&counts, most);
         for (members, number) in batches.iter().zip(1..) {
-            if let Read::Series(series) = self.read(members, usize::MAX, &heard)? {
+            on_pass();
+            if let Read::Series(series) = self.read(members, (usize::MAX, &counts), &heard)? {
                 sink.add(series, is_last && number == batches.len())?;
             }
             if sink.is_done() {
@@ -99,12 +106,19 @@ impl SampleSeries<'_> {
         batches.into_iter().map(|(members, _)| members).collect()
     }
 
-    /// `members` must be ascending.
-    fn read(&self, members: &[usize], most_held: usize, heard: &Heard) -> Result<Read, SourceError> {
+    /// `members` must be ascending. `expected` has the number of points of each of the plan's, if that is known.
+    fn read(
+        &self,
+        members: &[usize],
+        (most_held, expected): (usize, &[usize]),
+        heard: &Heard,
+    ) -> Result<Read, SourceError> {
         let SampleSeries { store, metric, plan, ranges, budget, .. } = *self;
         let places = Vec::from_iter(members.iter().map(|&member| plan.series[member]));
         let reader = || {
-            let (held, counts) = (vec![Default::default(); members.len()], vec![0; members.len()]);
+            let room = members.iter().map(|&member| expected.get(member).copied().unwrap_or(0));
+            let held = room.map(|room| (Vec::with_capacity(room), Vec::with_capacity(room))).collect();
+            let counts = vec![0; members.len()];
             PointReader { ranges, held, counts, count: 0, most_held, budget }
         };
         let PointReader { mut held, counts, count, .. } = plan.scan((store, metric), &places, ranges, reader)?;
