@@ -15,9 +15,9 @@ impl Dispatcher {
             reloads.mark_unchanged();
             // An error here is one of the alert state, which the status reports.
             let is_needed = self.copy_overdue().await.unwrap_or(true);
-            tokio::select! {
-                is_running = self.clock.sleep(if is_needed { POLL } else { Duration::hours(1) }) => if !is_running { return },
-                _ = reloads.changed() => {}
+            let wait = if is_needed { POLL } else { Duration::hours(1) };
+            if !self.clock.sleep_until_change(wait, &mut reloads).await {
+                return;
             }
         }
     }

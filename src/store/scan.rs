@@ -127,7 +127,7 @@ impl Blocks {
                     Some(samples) => samples,
                     empty => empty.insert(self.samples(metric, kind, block, decoded.take(), &mut cache_room)?),
                 };
-                // Series that are read together are mostly stored together, and have much the same times.
+                // Series that are read together are mostly stored together.
                 samples.prefetch(place + PREFETCH_DISTANCE);
                 give(treatment, order, visitor, (member, position), samples.run(place, run.shape, &mut buffer));
             }
